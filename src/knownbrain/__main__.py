@@ -1,0 +1,5 @@
+"""`python -m knownbrain`"""
+
+from knownbrain.cli.main import main
+
+main()

@@ -1,0 +1,18 @@
+"""Where each public name lives."""
+
+# ruff: noqa: F401
+from knownbrain.atrophy.prescription import Rate, Sphere
+from knownbrain.core.errors import AccuracyError, InputError, KnownbrainError
+from knownbrain.core.grid import Grid
+from knownbrain.core.volumes import Field, Image, Labels
+from knownbrain.fields.algebra import compose, invert
+from knownbrain.fields.jacobian import jacobian
+from knownbrain.fields.warp import warp
+from knownbrain.formats.volumes import load_image, load_labels
+from knownbrain.formats.warps import load_field, save_field
+from knownbrain.formats.writing import save_volume
+from knownbrain.results.result import Result, Scan, load_result
+from knownbrain.results.truth import Truth
+from knownbrain.simulate.atrophy import simulate_atrophy
+from knownbrain.simulate.mechanics import Mechanics
+from knownbrain.simulate.rates import RateMap, RateTable

@@ -1,0 +1,1 @@
+"""Prescribed volume change, and the biomechanical model that turns it into a field."""

@@ -1,0 +1,108 @@
+"""The options that commands share, and how they print notices, progress and errors."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer.core import TyperCommand
+
+from knownbrain.core.errors import InputError, KnownbrainError
+from knownbrain.core.notices import log, progress
+from knownbrain.core.threads import use_threads
+
+if TYPE_CHECKING:
+    from knownbrain.results.result import Result
+
+Seed = Annotated[int, typer.Option(metavar="N", min=0, help="Seed for all that is random.")]
+Threads = Annotated[int | None, typer.Option(metavar="N", help="[default: all cores]")]
+Force = Annotated[bool, typer.Option("--force", help="Replace an earlier output.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")]
+Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
+_SUMMARY_ROWS = 12
+
+
+class OrderedCommand(TyperCommand):
+    """Keeps in `ctx.meta["order"]` the name of each option, as often and in the order it came."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, order = self.make_parser(ctx).parse_args(list(args))
+        ctx.meta["order"] = [parameter.name for parameter in order]
+        return super().parse_args(ctx, args)
+
+
+class _Terminal(logging.Handler):
+    def __init__(self, quiet: bool, bar: Any) -> None:
+        super().__init__()
+        self._quiet, self._bar = quiet, bar
+        self._task = bar and bar.add_task("Starting", total=1)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(record, "done"):
+            if self._bar:
+                self._bar.update(self._task, description=record.getMessage(), completed=record.done)
+        elif not getattr(record, "routine", False):
+            print(f"warning: {record.getMessage()}", file=sys.stderr)
+        elif not self._quiet:
+            print(f"note: {record.getMessage()}", file=sys.stderr)
+
+
+def _progress_bar() -> Any:
+    from rich import progress as rich
+    from rich.console import Console
+
+    columns = (rich.BarColumn(), rich.TimeElapsedColumn(), rich.TextColumn("{task.description}"))
+    return rich.Progress(*columns, console=Console(stderr=True), transient=True)
+
+
+@contextmanager
+def running(*, threads: int | None, quiet: bool, debug: bool) -> Iterator[None]:
+    """Show what happens in the block, and turn its errors into one message and an exit code."""
+    try:
+        with ExitStack() as stack:
+            stack.enter_context(use_threads(threads))
+            bar = (
+                stack.enter_context(_progress_bar()) if sys.stderr.isatty() and not quiet else None
+            )
+            log.addHandler(handler := _Terminal(quiet, bar))
+            stack.callback(log.removeHandler, handler)
+            stack.callback(log.setLevel, log.level)
+            log.setLevel(logging.INFO)
+            yield
+    except Exception as error:
+        if debug:
+            raise
+        print(f"error: {_explain(error)}", file=sys.stderr)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from error
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, KnownbrainError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Crop or downsample the scan, or ask for more memory."
+    return f"{type(error).__name__}: {error}. This was not expected; --debug shows where it arose."
+
+
+def save(result: "Result", folder: Path, *, force: bool, no_report: bool) -> None:
+    progress("Writing", 0.8)
+    result.save(folder, force=force, report=not no_report)
+
+
+def print_summary(result: "Result", folder: Path, *, no_report: bool) -> None:
+    from knownbrain.results.truth import in_words
+
+    named = [row for row in result.truth if row.region in (*result.manifest["regions"], "brain")]
+    shown = named if len(named) <= _SUMMARY_ROWS else [*named[: _SUMMARY_ROWS - 1], named[-1]]
+    lines = [("region", "asked", "achieved", "recount")]
+    lines += [(r.region, *map(in_words, (r.asked, r.achieved, r.recount))) for r in shown]
+    width = max(len(line[0]) for line in lines)
+    for region, *values in lines:
+        print(region.ljust(width), *(value.rjust(15) for value in values))
+    print(f"\nTruth for all {len(result.truth)} regions: {folder / 'truth.tsv'}")
+    if not no_report:
+        print(f"Report: {(folder / 'report.html').absolute()}")

@@ -1,0 +1,177 @@
+"""`knownbrain field`"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+import knownbrain as kb
+from knownbrain.cli import common
+from knownbrain.core.errors import InputError, blame
+from knownbrain.core.notices import notify
+
+app = typer.Typer(
+    no_args_is_help=True, help="Work with displacement fields from ANTs, FSL, MRtrix or knownbrain."
+)
+
+_Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
+FieldFile = Annotated[Path, typer.Argument(metavar="FIELD", help="A displacement field.")]
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
+From = Annotated[
+    _Convention | None, typer.Option("--from", help="The input's convention, if it is not ITK's.")
+]
+To = Annotated[_Convention, typer.Option("--to", help="The output's convention.")]
+Moving = Annotated[
+    Path | None,
+    typer.Option(metavar="IMAGE", help="For FSL: the image that the warp points into (--in)."),
+]
+
+
+def _check_output(output: Path, inputs: Sequence[Path | None], force: bool, to: Any = None) -> None:
+    from knownbrain.formats.warps import field_suffixes
+    from knownbrain.formats.writing import VOLUME_SUFFIXES, check_output
+
+    if output.exists() and any(p and p.exists() and output.samefile(p) for p in inputs):
+        raise InputError(f"{output}: It is also an input, and those are never changed. Rename it.")
+    check_output(output, field_suffixes(to) if to else VOLUME_SUFFIXES, force)
+
+
+def _moving_grid(moving: Path | None, *conventions: str | None) -> Any:
+    from knownbrain.formats.raw import read_raw
+
+    fsl = any(convention and convention.startswith("fsl") for convention in conventions)
+    if moving and not fsl:
+        raise InputError("--moving applies only to FSL warps. Leave it out.")
+    if fsl and not moving:
+        notify(
+            "The FSL warp is taken to point into an image on its own grid. "
+            "If that image has another grid, this is wrong: name it with --moving.",
+            routine=False,
+        )
+    return read_raw(moving).grid if moving else None
+
+
+def _done(output: Path, quiet: bool, remark: str = "") -> None:
+    if not quiet:
+        print(f"Wrote {output}.{remark}")
+
+
+@app.command(no_args_is_help=True)
+def jacobian(
+    field: FieldFile,
+    output: Output,
+    source: From = None,
+    moving: Moving = None,
+    threads: common.Threads = None,
+    force: common.Force = False,
+    quiet: common.Quiet = False,
+    debug: common.Debug = False,
+) -> None:
+    """Write det(I + grad u): under 1 where the field shrinks, at or under 0 where it folds."""
+    with common.running(threads=threads, quiet=quiet, debug=debug):
+        _check_output(output, [field, moving], force)
+        loaded = kb.load_field(field, source, moving=_moving_grid(moving, source))
+        with blame(field):
+            ratio = kb.jacobian(loaded)
+        if folded := int((ratio.data <= 0).sum()):
+            notify(f"{field} folds in {folded:,} voxels.", routine=False)
+        kb.save_volume(ratio, output, force=force)
+    _done(output, quiet, f" It runs from {ratio.data.min():.4g} to {ratio.data.max():.4g}.")
+
+
+@app.command(no_args_is_help=True)
+def invert(
+    field: FieldFile,
+    output: Output,
+    source: From = None,
+    moving: Moving = None,
+    threads: common.Threads = None,
+    force: common.Force = False,
+    quiet: common.Quiet = False,
+    debug: common.Debug = False,
+) -> None:
+    """Write the inverse, on the same grid, as an ITK field."""
+    with common.running(threads=threads, quiet=quiet, debug=debug):
+        _check_output(output, [field, moving], force, "itk")
+        loaded = kb.load_field(field, source, moving=_moving_grid(moving, source))
+        with blame(field):
+            inverse = kb.invert(loaded)
+        kb.save_field(inverse, output, force=force)
+    _done(output, quiet)
+
+
+@app.command(no_args_is_help=True)
+def compose(
+    fields: Annotated[list[Path], typer.Argument(metavar="FIRST THEN...", help="Two or more.")],
+    output: Output,
+    source: From = None,
+    threads: common.Threads = None,
+    force: common.Force = False,
+    quiet: common.Quiet = False,
+    debug: common.Debug = False,
+) -> None:
+    """Write the ITK field that moves a point by FIRST and then by each next field.
+
+    Give forward fields from the earliest to the latest, and backward fields the other way round.
+    """
+    with common.running(threads=threads, quiet=quiet, debug=debug):
+        if len(fields) < 2:
+            raise InputError("There is only one field. Give two or more to compose.")
+        _check_output(output, fields, force, "itk")
+        _moving_grid(None, source)
+        total = kb.load_field(fields[0], source)
+        for path in fields[1:]:
+            total = kb.compose(total, kb.load_field(path, source))
+        kb.save_field(total, output, force=force)
+    _done(output, quiet)
+
+
+@app.command(no_args_is_help=True)
+def apply(
+    field: FieldFile,
+    image: Annotated[Path, typer.Argument(metavar="IMAGE", help="The image or labels to warp.")],
+    output: Output,
+    interpolation: Annotated[
+        Literal["cubic", "linear", "label"], typer.Option(help="label keeps whole ids.")
+    ] = "cubic",
+    source: From = None,
+    threads: common.Threads = None,
+    force: common.Force = False,
+    quiet: common.Quiet = False,
+    debug: common.Debug = False,
+) -> None:
+    """Write IMAGE(x + u(x)) on the field's grid. A result's backward field makes its follow-up."""
+    with common.running(threads=threads, quiet=quiet, debug=debug):
+        _check_output(output, [field, image], force)
+        volume: Any = kb.load_labels(image) if interpolation == "label" else kb.load_image(image)
+        loaded = kb.load_field(field, source, moving=volume.grid)
+        warped = kb.warp(volume, loaded, None if interpolation == "label" else interpolation)
+        if volume.data.any() and not warped.data.any():
+            raise InputError(
+                f"{image}: The field does not reach it. Check that they share a space."
+            )
+        kb.save_volume(warped, output, force=force)
+    _done(output, quiet)
+
+
+@app.command(no_args_is_help=True)
+def convert(
+    field: FieldFile,
+    output: Output,
+    source: From = None,
+    to: To = "itk",
+    moving: Moving = None,
+    threads: common.Threads = None,
+    force: common.Force = False,
+    quiet: common.Quiet = False,
+    debug: common.Debug = False,
+) -> None:
+    """Write the same field for another tool."""
+    with common.running(threads=threads, quiet=quiet, debug=debug):
+        _check_output(output, [field, moving], force, to)
+        grid = _moving_grid(moving, source, to)
+        kb.save_field(
+            kb.load_field(field, source, moving=grid), output, to, moving=grid, force=force
+        )
+    _done(output, quiet)

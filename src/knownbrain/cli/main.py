@@ -1,0 +1,46 @@
+"""The `knownbrain` command."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from knownbrain import __version__
+from knownbrain.cli import atrophy, demo, field
+from knownbrain.cli.common import OrderedCommand
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+app.command()(demo.demo)
+app.command(cls=OrderedCommand, no_args_is_help=True)(atrophy.atrophy)
+app.add_typer(field.app, name="field")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"knownbrain {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Make brain MRI whose true change is known. Start with: knownbrain demo"""
+
+
+def main() -> None:
+    # SLURM ends a job with SIGTERM. As an exception, it lets half-written output be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="knownbrain")

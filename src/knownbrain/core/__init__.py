@@ -1,0 +1,1 @@
+"""The immutable types that every layer shares, and the errors."""

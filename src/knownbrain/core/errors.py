@@ -1,0 +1,33 @@
+"""The errors that knownbrain raises on purpose. Each message gives the cause and the remedy."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class KnownbrainError(Exception):
+    """A failure that is explained by its message alone."""
+
+
+class InputError(KnownbrainError, ValueError):
+    """A file, option or prescription that cannot be used as it is."""
+
+
+class AccuracyError(KnownbrainError):
+    """A computation that missed its tolerance, so that its result would not be the truth."""
+
+
+@contextmanager
+def blame(source: object) -> Iterator[None]:
+    """Put the name of a file or option before the message of any `InputError` in the block."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(source)):
+            raise
+        raise InputError(f"{source}: {error}") from error
+
+
+def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
+    if value not in (choices := list(choices)):
+        allowed = ", ".join(str(choice) for choice in choices if choice is not None)
+        raise InputError(f"'{value}' is not a known {what}. Choose from: {allowed}.")

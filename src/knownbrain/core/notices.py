@@ -1,0 +1,32 @@
+"""What knownbrain tells its user. All of it goes through the logger named `knownbrain`."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+log = logging.getLogger("knownbrain")
+_collected: ContextVar[list[str] | None] = ContextVar("notices", default=None)
+
+
+def notify(text: str, *, routine: bool = True) -> None:
+    """Tell of a choice made for the user. One that is not routine may point to a mistake."""
+    if (notices := _collected.get()) is not None:
+        notices.append(text)
+    log.warning("%s", text, extra={"routine": routine})
+
+
+def progress(stage: str, done: float) -> None:
+    """Tell of the next stage, and of the share of the work that lies behind."""
+    log.info("%s", stage, extra={"done": done})
+
+
+@contextmanager
+def collect_notices() -> Iterator[list[str]]:
+    """Keep the notices of a block, so that a result can carry them."""
+    notices: list[str] = []
+    token = _collected.set(notices)
+    try:
+        yield notices
+    finally:
+        _collected.reset(token)

@@ -1,0 +1,48 @@
+"""Numbers and names as people type them."""
+
+import re
+import unicodedata
+from decimal import Decimal
+
+from knownbrain.core.errors import InputError
+
+_NUMBER = re.compile(r"[+-]?(\d{1,30}[.,]?\d{0,30}|[.,]\d{1,30})(e[+-]?\d{1,2})?", re.IGNORECASE)
+
+
+def name_key(name: str) -> str:
+    """The same for `Left-Hippocampus`, `left hippocampus` and `LEFT_HIPPOCAMPUS`."""
+    return "".join(c for c in unicodedata.normalize("NFKD", name).casefold() if c.isalnum())
+
+
+def _tidy(text: str) -> str:
+    return re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text)).strip()
+
+
+def parse_number(text: str) -> float:
+    """A finite number, with a decimal point or a decimal comma."""
+    if not _NUMBER.fullmatch(tidy := _tidy(text)):
+        raise InputError(f"'{text}' is not a number.")
+    return float(tidy.replace(",", "."))
+
+
+def parse_id(text: str) -> int | None:
+    """A label id, also as spreadsheets write it (`17.0`), or None for any other text."""
+    match = re.fullmatch(r"(\d{1,10})([.,]0{1,2})?", _tidy(text))
+    return int(match[1]) if match else None
+
+
+def parse_share(text: str) -> float:
+    """`4%` or `0.04`, both as 0.04."""
+    tidy = _tidy(text)
+    try:
+        value = parse_number(tidy.removesuffix("%"))
+    except InputError:
+        raise InputError(f"'{text}' is not a rate. Write it as 4% or as 0.04.") from None
+    if tidy.endswith("%"):
+        return float(Decimal(repr(value)) / 100)
+    if abs(value) >= 1:
+        raise InputError(
+            f"A bare {value:g} would be {100 * value:g} %. "
+            f"If you mean {value:g} %, write {value:g}% or {value / 100:g}."
+        )
+    return value

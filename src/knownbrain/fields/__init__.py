@@ -1,0 +1,1 @@
+"""Displacement fields: warping, composition, inversion, Jacobians, and matching a Jacobian."""

@@ -1,0 +1,173 @@
+"""Pulling images and labels through a field: out(x) = in(x + u(x)), on the field's grid."""
+
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from knownbrain.core.errors import InputError
+from knownbrain.core.grid import Box, Grid
+from knownbrain.core.jit import inline, kernel, threaded
+from knownbrain.core.volumes import Field, Image, Labels, embed
+from knownbrain.fields import spline
+from knownbrain.fields.points import (
+    Point,
+    bracket,
+    index_map,
+    is_inside,
+    is_zero,
+    limits,
+    mapped,
+    plus,
+    vector_at,
+)
+
+Interpolation = Literal["cubic", "linear", "nearest"]
+Volume = TypeVar("Volume", Image, Labels)
+_ORDERS = {"nearest": 0, "linear": 1, "cubic": 3}
+
+
+def warp(volume: Volume, field: Field, interpolation: Interpolation | None = None) -> Volume:
+    """Images default to cubic B-splines; labels take the nearest voxel. Outside is 0."""
+    order = _order(volume, interpolation)
+    if not field.grid.matches(volume.grid):
+        return _pull(volume, field.grid, field.data, order)
+    if field.support is None:
+        return volume
+    out = volume.data.copy(order="F")
+    source = volume.grid.widen(field.support, field.reach + spline.DECAY_VOXELS)
+    _sample(volume, source, field.grid, field.data, field.support, order, out, skip_still=True)
+    return type(volume)(out, field.grid)
+
+
+def resample(volume: Volume, grid: Grid, interpolation: Interpolation | None = None) -> Volume:
+    """The same volume on another grid of the same space."""
+    if grid.matches(volume.grid):
+        return type(volume)(volume.data, grid)
+    still = Field(np.zeros((2, 2, 2, 3)), Grid((2, 2, 2), np.eye(4))).data[:0]
+    return _pull(volume, grid, still, _order(volume, interpolation))
+
+
+def _order(volume: Image | Labels, interpolation: Interpolation | None) -> int:
+    allowed = ["nearest"] if isinstance(volume, Labels) else ["cubic", "linear", "nearest"]
+    if interpolation not in (None, *allowed):
+        kind = type(volume).__name__.lower()
+        raise InputError(
+            f"Cannot interpolate {kind} as '{interpolation}'. Use {'/'.join(allowed)}."
+        )
+    return _ORDERS[interpolation or allowed[0]]
+
+
+def _pull(volume: Volume, grid: Grid, vectors: np.ndarray, order: int) -> Volume:
+    out = np.zeros(grid.shape, volume.data.dtype, order="F")
+    _sample(volume, volume.grid.whole, grid, vectors, grid.whole, order, out, skip_still=False)
+    return type(volume)(out, grid)
+
+
+def _sample(
+    volume: Image | Labels,
+    source: Box,
+    grid: Grid,
+    vectors: np.ndarray,
+    box: Box,
+    order: int,
+    out: np.ndarray,
+    *,
+    skip_still: bool,
+) -> None:
+    part = volume.data[source]
+    values = spline.coefficients(part) if order == 3 else np.array(part, order="F")
+    matrix = index_map(grid, volume.grid)
+    matrix[:, 3] -= limits(source)[:, 0]
+    # Nearest only copies, so labels pass through the float kernel bit for bit.
+    arrays = (values.view(np.float32), vectors, out.view(np.float32))
+    _sample_planes.over(box[2].stop - box[2].start, limits(box), matrix, order, skip_still, *arrays)
+
+
+@inline
+def _linear(values: np.ndarray, p: Point) -> float:
+    i0, i1, x = bracket(p[0], values.shape[0])
+    j0, j1, y = bracket(p[1], values.shape[1])
+    k0, k1, z = bracket(p[2], values.shape[2])
+    value = 0.0
+    for k, wk in ((k0, 1 - z), (k1, z)):
+        for j, wj in ((j0, 1 - y), (j1, y)):
+            value += wk * wj * ((1 - x) * values[i0, j, k] + x * values[i1, j, k])
+    return value
+
+
+@inline
+def _nearest(x: float, n: int) -> int:
+    return min(int(x + 0.5), n - 1)
+
+
+@threaded
+def _sample_planes(
+    start: int,
+    stop: int,
+    box: np.ndarray,
+    matrix: np.ndarray,
+    order: int,
+    skip_still: bool,
+    values: np.ndarray,
+    vectors: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    n0, n1, n2 = values.shape
+    for k in range(box[2, 0] + start, box[2, 0] + stop):
+        for j in range(box[1, 0], box[1, 1]):
+            for i in range(box[0, 0], box[0, 1]):
+                u = vector_at(vectors, i, j, k) if len(vectors) else (0.0, 0.0, 0.0)
+                if skip_still and is_zero(u):
+                    continue
+                p = mapped(matrix, i, j, k, u)
+                if not is_inside(p, values.shape):
+                    out[i, j, k] = 0
+                elif order == 0:
+                    out[i, j, k] = values[
+                        _nearest(p[0], n0), _nearest(p[1], n1), _nearest(p[2], n2)
+                    ]
+                elif order == 1:
+                    out[i, j, k] = _linear(values, p)
+                else:
+                    out[i, j, k] = spline.value_at(values, p)
+
+
+def voxel_shares(field: Field) -> Image:
+    """How much each voxel adds to the sum of an image that is warped with cubic B-splines.
+
+    This is the transpose of `warp` applied to ones. The sum of any warped mask is the sum of
+    the shares inside that mask, so one pass recounts every region.
+    """
+    grid = field.grid
+    if field.support is None:
+        return Image(np.ones(grid.shape, np.float32), grid)
+    box = grid.widen(field.support, field.reach + spline.DECAY_VOXELS)
+    landed, moving = (np.zeros(grid.crop(box).shape, np.float32, order="F") for _ in range(2))
+    _scatter(limits(box), index_map(grid, grid), field.data, landed, moving)
+    # A mirrored edge makes the spline's matrix symmetric only if edge voxels count half.
+    _scale_edges(landed, 2)
+    shares = spline.coefficients(landed)
+    _scale_edges(shares, 0.5)
+    return Image(embed(shares + (1 - moving), box, grid, fill=1), grid)
+
+
+def _scale_edges(values: np.ndarray, factor: float) -> None:
+    for axis in range(3):
+        np.moveaxis(values, axis, 0)[[0, -1]] *= factor
+
+
+@kernel
+def _scatter(
+    box: np.ndarray, matrix: np.ndarray, vectors: np.ndarray, landed: np.ndarray, moving: np.ndarray
+) -> None:
+    corner = (box[0, 0], box[1, 0], box[2, 0])
+    for k in range(box[2, 0], box[2, 1]):
+        for j in range(box[1, 0], box[1, 1]):
+            for i in range(box[0, 0], box[0, 1]):
+                u = vector_at(vectors, i, j, k)
+                if is_zero(u):
+                    continue
+                moving[i - corner[0], j - corner[1], k - corner[2]] = 1
+                p = plus(mapped(matrix, i, j, k, u), -1.0, corner)
+                if is_inside(p, landed.shape):
+                    spline.spread_at(landed, p)

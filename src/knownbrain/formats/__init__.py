@@ -1,0 +1,1 @@
+"""Files. Every convention other than RAS millimetres is converted here and nowhere else."""

@@ -1,0 +1,184 @@
+"""The voxels and geometry of a NIfTI, MGZ, MetaImage or NRRD file, before they have a meaning."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+from nibabel.spatialimages import SpatialImage
+
+from knownbrain.core.errors import InputError, KnownbrainError, blame
+from knownbrain.core.grid import Grid
+from knownbrain.core.notices import notify
+
+Source: TypeAlias = str | os.PathLike[str] | SpatialImage
+MAX_VOXELS = 400_000_000
+MAX_VALUES = 3 * MAX_VOXELS
+LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
+VECTOR_INTENT = 1007
+ITK_SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr")
+_MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_MOST_COMPRESSION = 1040  # deflate can do no better
+_MAX_TRAILER = 64 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Raw:
+    data: np.ndarray  # three voxel axes, then any others
+    grid: Grid
+    intent: int  # NIfTI's code for what the values mean, or 0
+
+
+def describe(source: object) -> str:
+    """What to call an input in a message."""
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source)
+    return (isinstance(source, SpatialImage) and source.get_filename()) or "the volume in memory"
+
+
+def require_file(source: str | os.PathLike[str]) -> Path:
+    path = Path(source).expanduser()
+    if path.is_dir():
+        raise InputError("This is a folder. Name a file inside it.")
+    if not path.is_file():
+        raise InputError("There is no such file. Check the path.")
+    if not os.access(path, os.R_OK):
+        raise InputError("You have no permission to read this file. Ask its owner for it.")
+    if path.stat().st_size == 0:
+        raise InputError("The file is empty. Copy or export it again.")
+    return path
+
+
+def read_raw(source: Source) -> Raw:
+    with blame(describe(source)), _explaining_damage():
+        if isinstance(source, SpatialImage):
+            return _from_nibabel(source, describe(source))
+        path = require_file(source)
+        name = path.name.lower()
+        if name.endswith(ITK_SUFFIXES):
+            return _read_with_itk(path)
+        if name.endswith((".nii", ".gz", ".mgz", ".mgh")) and not name.endswith(".img.gz"):
+            return _read_stream(path, describe(source))
+        if name.endswith((".hdr", ".img", ".img.gz")):
+            return _from_nibabel(nib.load(path), describe(source))
+        raise InputError("This kind of file is not known. Use NIfTI, MGZ, MetaImage or NRRD.")
+
+
+@contextmanager
+def _explaining_damage() -> Iterator[None]:
+    # nibabel would print its own complaints about a header beside our error.
+    silent, nib.imageglobals.logger.disabled = nib.imageglobals.logger.disabled, True
+    try:
+        yield
+    except (KnownbrainError, MemoryError):
+        raise
+    except Exception as error:  # the readers raise a dozen kinds for a damaged file
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:120]
+        raise InputError(
+            f"The file is truncated, damaged or not an image ({reason}). Copy or export it again."
+        ) from error
+    finally:
+        nib.imageglobals.logger.disabled = silent
+
+
+def _check_size(shape: tuple[int, ...]) -> None:
+    if len(shape) < 3 or min(shape) < 1:
+        raise InputError(f"Its shape is {shape}. Give a 3-D volume.")
+    if math.prod(shape[:3]) > MAX_VOXELS or math.prod(shape) > MAX_VALUES:
+        raise InputError(
+            f"Its shape is {shape}, past the limit of {MAX_VOXELS:,} voxels and {MAX_VALUES:,} "
+            "values. Crop or downsample it."
+        )
+
+
+def _read_stream(path: Path, name: str) -> Raw:
+    with path.open("rb") as file:
+        zipped = file.read(2) == b"\x1f\x8b"
+        file.seek(0)
+        stream: Any = igzip.GzipFile(fileobj=file) if zipped else file
+        start = stream.read(4)
+        stream.seek(0)
+        if start == b"\0\0\0\1":
+            header = nib.freesurfer.mghformat.MGHHeader(stream.read(284)[:90], check=False)
+            image: Any = nib.MGHImage(
+                nib.arrayproxy.ArrayProxy(stream, header, mmap=False), header.get_affine()
+            )
+        else:
+            kind = nib.Nifti2Image if start in (b"\x1c\2\0\0", b"\0\0\2\x1c") else nib.Nifti1Image
+            image = kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
+        _check_size(shape := tuple(int(n) for n in image.shape))
+        room = path.stat().st_size * (_MOST_COMPRESSION if zipped else 1)
+        if math.prod(shape) * image.dataobj.dtype.itemsize > room:
+            raise EOFError("it is shorter than its header says")
+        raw = _from_nibabel(image, name)
+        stream.read(_MAX_TRAILER)  # gzip verifies its checksum only at the end
+        return raw
+
+
+def _from_nibabel(image: Any, name: str) -> Raw:
+    _check_size(tuple(int(n) for n in image.shape))
+    affine, intent = image.affine, 0
+    if affine is None:
+        raise InputError("It has no voxel-to-world matrix. Give it an affine.")
+    if isinstance(header := image.header, nib.Nifti1Header):
+        _check_forms(header, name)
+        intent = int(header["intent_code"])
+        scale = _MM_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
+        affine = np.diag([scale, scale, scale, 1]) @ affine
+    elif isinstance(header, nib.AnalyzeHeader):
+        raise InputError("Analyze files do not say which side is left. Convert it to NIfTI.")
+    grid = Grid(image.shape[:3], affine)
+    return Raw(_real(np.asarray(image.dataobj)), grid, intent)
+
+
+def _check_forms(header: Any, name: str) -> None:
+    if not header["sform_code"] and not header["qform_code"]:
+        notify(f"{name} states no orientation, so its left and right are a guess.", routine=False)
+    elif header["sform_code"] and header["qform_code"]:
+        with np.errstate(all="ignore"):
+            try:
+                agree = np.allclose(header.get_sform(), header.get_qform(), atol=0.01)
+            except (ValueError, nib.spatialimages.HeaderDataError):
+                agree = False
+        if not agree:
+            notify(
+                f"{name} has a qform and an sform that disagree. The sform is used. ANTs may use "
+                "the qform, so give other tools the baseline that knownbrain writes.",
+                routine=False,
+            )
+
+
+def _real(data: np.ndarray) -> np.ndarray:
+    if data.dtype.kind not in "biuf":
+        raise InputError("It holds colours or complex numbers. Save one real value a voxel.")
+    return data
+
+
+def _read_with_itk(path: Path) -> Raw:
+    import SimpleITK as sitk  # noqa: N813
+
+    reader: Any = sitk.ImageFileReader()
+    reader.SetFileName(str(path))
+    try:
+        reader.ReadImageInformation()
+        _check_size(reader.GetSize())
+        _check_size((*reader.GetSize(), reader.GetNumberOfComponents()))
+        image = reader.Execute()
+    except RuntimeError as error:  # ITK's message is a page of C++ locations
+        raise OSError("ITK cannot read it") from error
+    n = image.GetDimension()
+    affine = np.eye(4)
+    affine[:3, :3] = (np.reshape(image.GetDirection(), (n, n)) * image.GetSpacing())[:3, :3]
+    affine[:3, 3] = image.GetOrigin()[:3]
+    affine[:3] *= LPS_TO_RAS[:, None]
+    data = _real(sitk.GetArrayFromImage(image)).T
+    if image.GetNumberOfComponentsPerPixel() == 1:
+        return Raw(data, Grid(data.shape[:3], affine), 0)
+    data = np.moveaxis(data, 0, -1)[:, :, :, None]
+    return Raw(data, Grid(data.shape[:3], affine), VECTOR_INTENT)

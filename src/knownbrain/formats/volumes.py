@@ -1,0 +1,96 @@
+"""Reading images, labels, masks and tensors."""
+
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+
+from knownbrain.core.errors import InputError, blame, require_choice
+from knownbrain.core.grid import Grid
+from knownbrain.core.notices import notify
+from knownbrain.core.volumes import Image, Labels, Tensors, rotate_tensors
+from knownbrain.formats.raw import Source, describe, read_raw
+
+VolumeSource: TypeAlias = Source | Image | Labels
+TensorLayout = Literal["fsl", "ants", "mrtrix"]
+# Where each layout keeps xx, xy, xz, yy, yz, zz.
+_TENSOR_ORDER = {
+    "fsl": [0, 1, 2, 3, 4, 5],
+    "ants": [0, 1, 3, 2, 4, 5],
+    "mrtrix": [0, 3, 4, 1, 5, 2],
+}
+_SYMMETRIC_MATRIX_INTENT = 1005
+# Labels saved through a header's scale factor come back as 16.999.
+_LABEL_ROUNDING = 0.02
+
+
+def _scalars(source: VolumeSource) -> tuple[np.ndarray, Grid]:
+    raw = source if isinstance(source, Image | Labels) else read_raw(source)
+    if raw.data.size != np.prod(raw.grid.shape):
+        raise InputError(f"Its shape is {raw.data.shape}. Give a single 3-D volume.")
+    return raw.data.reshape(raw.grid.shape, order="F"), raw.grid
+
+
+def _finite(data: np.ndarray, source: VolumeSource) -> np.ndarray:
+    if data.dtype.kind != "f" or (good := np.isfinite(data)).all():
+        return data
+    count = good.size - np.count_nonzero(good)
+    if count == good.size:
+        raise InputError("Every voxel is NaN or infinite. Export it again.")
+    notify(f"{describe(source)} has {count:,} NaN or infinite voxels. They are read as 0.")
+    return np.where(good, data, 0)
+
+
+def load_image(source: VolumeSource) -> Image:
+    """Read NIfTI, MGZ, MetaImage or NRRD, or take a nibabel image."""
+    with blame(describe(source)):
+        data, grid = _scalars(source)
+        return Image(_finite(data, source), grid)
+
+
+def load_labels(source: VolumeSource) -> Labels:
+    """Like `load_image`, for whole numbers that are not negative."""
+    with blame(describe(source)):
+        data, grid = _scalars(source)
+        remedy = "so it is not a label image. Give a segmentation, such as aparc+aseg.mgz."
+        if data.dtype.kind == "f":
+            data = _finite(data, source)
+            whole = np.rint(data)
+            if (off := np.abs(data - whole)).max() > _LABEL_ROUNDING:
+                raise InputError(f"It holds fractions ({data.flat[off.argmax()]:.4g}), {remedy}")
+            data = whole
+        low, high = data.min(), data.max()
+        if low < 0 or float(high) >= 2**31:
+            raise InputError(f"Its values run from {low:g} to {high:g}, {remedy}")
+        return Labels(data, grid)
+
+
+def load_mask(source: VolumeSource) -> Labels:
+    """1 where a probability is at least a half, or where any other image is above 0."""
+    image = load_image(source)
+    inside = image.data >= 0.5 if image.data.max() <= 1.001 else image.data > 0
+    if not inside.any():
+        raise InputError(f"{describe(source)}: The mask is empty. Give one that is 1 inside.")
+    return Labels(inside, image.grid)
+
+
+def fsl_axes(grid: Grid) -> np.ndarray:
+    """The world directions of FSL's axes: the voxel axes, made left-handed by flipping the first."""
+    return grid.directions * [-np.sign(np.linalg.det(grid.directions)), 1, 1]
+
+
+def load_tensors(source: Source, layout: TensorLayout | None = None) -> Tensors:
+    """Read six values a voxel. Only ANTs' files say which layout they have."""
+    with blame(describe(source)):
+        raw = read_raw(source)
+        if raw.data.shape[3:] not in ((6,), (1, 6)):
+            raise InputError(f"Its shape is {raw.data.shape}. A tensor image has 6 values a voxel.")
+        if layout is None and raw.intent != _SYMMETRIC_MATRIX_INTENT:
+            raise InputError(
+                "The file does not say how its tensors are stored. "
+                "Give --tensor-layout fsl, ants or mrtrix."
+            )
+        layout = layout or "ants"
+        require_choice("tensor layout", layout, get_args(TensorLayout))
+        values = _finite(raw.data, source).reshape(*raw.grid.shape, 6).astype(np.float32)
+        axes = {"fsl": fsl_axes(raw.grid), "ants": raw.grid.directions, "mrtrix": np.eye(3)}
+        return Tensors(rotate_tensors(values[..., _TENSOR_ORDER[layout]], axes[layout]), raw.grid)

@@ -1,0 +1,113 @@
+"""Writing volumes. A file appears whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from knownbrain.core.errors import InputError, KnownbrainError
+from knownbrain.core.grid import Grid
+from knownbrain.core.volumes import Image, Labels
+from knownbrain.formats.raw import LPS_TO_RAS
+
+NIFTI_SUFFIXES = (".nii.gz", ".nii")
+ITK_SUFFIXES = (".mha", ".nrrd")
+VOLUME_SUFFIXES = (*NIFTI_SUFFIXES, ".mgz", *ITK_SUFFIXES)
+_PLANES_AT_ONCE = 4
+
+
+def check_output(path: str | os.PathLike[str], suffixes: tuple[str, ...], force: bool) -> Path:
+    path = Path(path).expanduser()
+    if not path.name.lower().endswith(suffixes):
+        raise InputError(f"{path}: Cannot write this kind of file. Use {', '.join(suffixes)}.")
+    if path.is_dir():
+        raise InputError(f"{path}: This is a folder. Name a file.")
+    if path.exists() and not force:
+        raise InputError(f"{path}: The file exists. Choose another name, or give --force.")
+    return path
+
+
+@contextmanager
+def explaining_write_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise KnownbrainError(
+            f"{path}: Cannot write here ({error.strerror or error}). "
+            "Free some space, or choose another place."
+        ) from error
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """A name to write to, which becomes `path` if the block ends well."""
+    draft = path.with_name(f".partial-{secrets.token_hex(4)}{''.join(path.suffixes[-2:]).lower()}")
+    with explaining_write_errors(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def save_volume(
+    volume: Image | Labels, path: str | os.PathLike[str], *, force: bool = False
+) -> None:
+    """Write an image or labels as .nii.gz, .nii, .mgz, .mha or .nrrd."""
+    with whole_file(check_output(path, VOLUME_SUFFIXES, force)) as draft:
+        if draft.name.endswith(NIFTI_SUFFIXES):
+            write_nifti(draft, volume.data, volume.grid)
+        elif draft.name.endswith(".mgz"):
+            nib.save(nib.MGHImage(volume.data, volume.grid.affine), draft)
+        else:
+            write_with_itk(draft, volume.data, volume.grid)
+
+
+def write_nifti(
+    path: Path, data: np.ndarray, grid: Grid, *, intent: int = 0, signs: np.ndarray | None = None
+) -> None:
+    """Stream the voxels out without a whole copy. `signs` has a factor for each 3-D volume."""
+    header: Any = nib.Nifti1Header()
+    header.set_data_shape(data.shape)
+    header.set_data_dtype(data.dtype)
+    # With both forms set alike, nibabel, ITK, FSL and MRtrix all see the same geometry.
+    header.set_qform(grid.affine, code=1)
+    header.set_sform(grid.affine, code=1)
+    header.set_xyzt_units("mm")
+    header.set_slope_inter(1, 0)
+    header["intent_code"], header["vox_offset"] = intent, 352
+    volumes = data.reshape(*grid.shape, -1, order="F").T
+    with path.open("wb") as file, _zipped_if_named_so(file, path) as out:
+        out.write(header.binaryblock + bytes(4))
+        for n, volume in enumerate(volumes):
+            for start in range(0, len(volume), _PLANES_AT_ONCE):
+                planes = volume[start : start + _PLANES_AT_ONCE]
+                if signs is not None and signs[n] < 0:
+                    planes = 0 - planes  # unlike -planes, this leaves no negative zeros
+                out.write(np.ascontiguousarray(planes).data.cast("B"))
+
+
+def _zipped_if_named_so(file: BinaryIO, path: Path) -> Any:
+    if path.suffix != ".gz":
+        return file
+    return igzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0)
+
+
+def write_with_itk(path: Path, data: np.ndarray, grid: Grid) -> None:
+    import SimpleITK as sitk  # noqa: N813
+
+    image: Any = sitk.GetImageFromArray(data.swapaxes(0, 2), isVector=data.ndim == 4)
+    image.SetSpacing(grid.spacing.tolist())
+    image.SetOrigin((grid.affine[:3, 3] * LPS_TO_RAS).tolist())
+    image.SetDirection((grid.directions * LPS_TO_RAS[:, None]).ravel().tolist())
+    try:
+        sitk.WriteImage(image, str(path), useCompression=True)
+    except RuntimeError as error:
+        raise OSError("ITK could not write the file") from error

@@ -1,0 +1,1 @@
+"""What a simulation returns: the truth, the result folder and its report."""

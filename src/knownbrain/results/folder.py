@@ -1,0 +1,74 @@
+"""Making a folder appear whole or not at all, and replacing only what knownbrain wrote."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from knownbrain.core.errors import InputError
+from knownbrain.formats.writing import explaining_write_errors
+from knownbrain.results.manifest import FILE_NAME, read_manifest
+
+_DESKTOP_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
+
+
+def check_folder(
+    folder: str | os.PathLike[str], *, force: bool, inputs: Iterable[str | os.PathLike[str]] = ()
+) -> Path:
+    """The folder's real path, if a result may be put there."""
+    path = Path(folder).expanduser().resolve()
+    parent = next(place for place in path.parents or [path] if place.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
+        raise InputError(f"{folder}: Cannot make a folder in {parent}. Choose another place.")
+    if not path.exists():
+        return path
+    if not path.is_dir():
+        raise InputError(f"{folder}: This is a file. Name a new folder.")
+    if path.is_mount() or Path.cwd().is_relative_to(path):
+        raise InputError(f"{folder}: This folder is in use as it is. Name a new one inside it.")
+    if any(item.name not in _DESKTOP_LITTER for item in path.iterdir()):
+        _check_replaceable(path, folder, force)
+        for source in inputs:
+            if Path(source).expanduser().resolve().is_relative_to(path):
+                raise InputError(f"{folder}: It holds the input {source}. Name another folder.")
+    return path
+
+
+def _check_replaceable(path: Path, name: object, force: bool) -> None:
+    try:
+        ours = {FILE_NAME, *read_manifest(path)["files"]}
+    except InputError:
+        raise InputError(
+            f"{name}: The folder exists and is not a result of this knownbrain, so even --force "
+            "will not replace it. Name a new folder."
+        ) from None
+    if not force:
+        raise InputError(f"{name}: It already holds a result. Name a new folder, or give --force.")
+    for item in path.rglob("*"):
+        relative = item.relative_to(path).as_posix()
+        if not item.is_dir() and relative not in ours and item.name not in _DESKTOP_LITTER:
+            raise InputError(
+                f"{name}: It holds {relative}, which knownbrain did not write and will not delete. "
+                "Move that away, or name a new folder."
+            )
+
+
+@contextmanager
+def whole_folder(path: Path) -> Iterator[Path]:
+    """An empty folder to fill, which takes the place of `path` if the block ends well."""
+    token = secrets.token_hex(4)
+    draft, old = (path.with_name(f".{path.name[:80]}.{end}-{token}") for end in ("partial", "old"))
+    with explaining_write_errors(path):
+        draft.mkdir(parents=True)
+        try:
+            yield draft
+            if path.exists():
+                path.rename(old)
+            draft.rename(path)
+        finally:
+            if old.exists() and not path.exists():
+                old.rename(path)
+            shutil.rmtree(draft, ignore_errors=True)
+            shutil.rmtree(old, ignore_errors=True)

@@ -1,0 +1,91 @@
+"""manifest.json: all that is needed to tell how a result was made."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from knownbrain.core.errors import InputError
+from knownbrain.formats.raw import describe
+
+FORMAT = "knownbrain-result"
+FORMAT_VERSION = 1
+FILE_NAME = "manifest.json"
+_MAX_BYTES = 50_000_000
+_PACKAGES = ("knownbrain", "numpy", "scipy", "numba", "nibabel")
+
+
+def make_manifest(
+    command: str, *, options: Mapping[str, Any], inputs: Mapping[str, Any], seed: int
+) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "options": _plain(options),
+        "seed": seed,
+        "inputs": {role: _fingerprint(v) for role, v in inputs.items() if v is not None},
+        "versions": {"python": platform.python_version()}
+        | {package: metadata.version(package) for package in _PACKAGES},
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if dataclasses.is_dataclass(value) and not hasattr(value, "grid"):
+        items = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"type": type(value).__name__} | _plain(items)
+    return describe(value)
+
+
+def _fingerprint(source: Any) -> dict[str, str | None]:
+    """The checksum of a file's bytes, or of the voxels and affine of a volume in memory."""
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser().absolute()
+        with path.open("rb") as file:
+            return {"path": str(path), "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+    ours = hasattr(source, "grid")
+    digest = hashlib.sha256(
+        np.ascontiguousarray(np.asarray(source.data if ours else source.dataobj).T)
+    )
+    digest.update((source.grid if ours else source).affine.tobytes())
+    return {"path": None if ours else source.get_filename(), "sha256": digest.hexdigest()}
+
+
+def write_manifest(manifest: Mapping[str, Any], folder: Path) -> None:
+    (folder / FILE_NAME).write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / FILE_NAME
+    try:
+        with path.open("rb") as file:
+            manifest = json.loads(file.read(_MAX_BYTES))
+        ours = manifest["format"] == FORMAT and all(isinstance(f, str) for f in manifest["files"])
+        newer = manifest["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        ours = False
+    if not ours:
+        raise InputError(
+            f"{folder}: It has no readable {FILE_NAME} of knownbrain's. Name a result folder."
+        )
+    if newer:
+        raise InputError(
+            f"{folder}: It has format version {manifest['format_version']}, and this knownbrain "
+            f"reads up to {FORMAT_VERSION}. Upgrade knownbrain."
+        )
+    return manifest

@@ -1,0 +1,59 @@
+"""Slices of a volume as pictures that a page can hold inline."""
+
+import base64
+import io
+from dataclasses import dataclass
+
+import numpy as np
+import PIL.Image
+
+from knownbrain.core.grid import Box, Grid, Reorientation
+
+GREY = ("#000000", "#ffffff")
+RED_TO_BLUE = ("#8c1020", "#e5795a", "#f7f7f7", "#5fa6cf", "#14457f")
+_PLANES = (("Sagittal", "x", "P", "A"), ("Coronal", "y", "L", "R"), ("Axial", "z", "L", "R"))
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A slice through the voxels of one box, shown with superior or anterior up."""
+
+    title: str
+    left: str
+    right: str
+    width_mm: float
+    height_mm: float
+    box: Box
+    order: Reorientation
+    axis: int
+    index: int
+
+    def of(self, data: np.ndarray) -> np.ndarray:
+        return np.moveaxis(self.order.apply(data[self.box]), self.axis, 0)[self.index].T[::-1]
+
+
+def three_planes(grid: Grid, box: Box, point: np.ndarray) -> list[Plane]:
+    """Through a world point, along the voxel axes that are nearest to the anatomical ones."""
+    order = Reorientation.to_ras(grid.crop(box))
+    indices = np.clip(order.grid.to_indices(point).round(), 0, np.array(order.grid.shape) - 1)
+    place, extent = order.grid.to_world(indices), order.grid.spacing * order.grid.shape
+    planes = []
+    for axis, (name, letter, left, right) in enumerate(_PLANES):
+        title = f"{name}, {letter} = {round(place[axis])} mm"
+        width, height = np.delete(extent, axis).tolist()
+        planes.append(
+            Plane(title, left, right, width, height, box, order, axis, int(indices[axis]))
+        )
+    return planes
+
+
+def picture(values: np.ndarray, low: float, high: float, colours: tuple[str, ...]) -> str:
+    """A data URI of a PNG, with the colours spread evenly from `low` to `high`."""
+    levels = np.clip((values - low) / ((high - low) or 1), 0, 1) * 254
+    image = PIL.Image.fromarray(np.ascontiguousarray(levels.round().astype(np.uint8)))
+    stops = np.array([list(bytes.fromhex(colour[1:])) for colour in colours])
+    places = np.linspace(0, 254, len(colours))
+    palette = np.stack([np.interp(np.arange(256), places, channel) for channel in stops.T], axis=1)
+    image.putpalette(palette.round().astype(np.uint8).tobytes())
+    image.save(buffer := io.BytesIO(), "PNG")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

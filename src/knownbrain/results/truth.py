@@ -1,0 +1,127 @@
+"""The truth table, measured from the fields that are written and never taken from a solver."""
+
+import csv
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from knownbrain.anatomy.atlas import Tissue
+from knownbrain.anatomy.segmentation import Segmentation
+from knownbrain.core.errors import InputError
+
+_MISSING = "n/a"
+# A spreadsheet would run a cell that starts with one of these, unless an apostrophe comes first.
+_NEEDS_APOSTROPHE = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+@dataclass(frozen=True)
+class Truth:
+    """One row of truth.tsv. A volume loss is a fraction, and a negative one is growth."""
+
+    scan: str
+    region: str
+    measure: str
+    asked: float | None  # None where the solver was free
+    achieved: float  # from the Jacobian
+    recount: float | None = None  # from the region's mask, warped as the image is
+    label: int | None = None  # for a region that is one label
+    baseline_ml: float | None = None
+
+
+def volume_losses(
+    scan: str,
+    segmentation: Segmentation,
+    regions: Mapping[str, frozenset[int] | np.ndarray],
+    *,
+    asked: np.ndarray,
+    jacobian: np.ndarray,
+    shares: np.ndarray,
+) -> list[Truth]:
+    """A row for each named region, then for the brain, then for each label.
+
+    `asked` is NaN in free voxels. `shares` is what `voxel_shares` gives for the backward field.
+    """
+    maps = (asked, 1 - jacobian, 1 - shares)
+    labelled = segmentation.rank.T > 0
+    rank, ids = segmentation.rank.T[labelled], segmentation.ids
+    weights = [None, *(values.T[labelled] for values in maps)]
+    per_label = np.stack([np.bincount(rank, w, len(ids)) for w in weights], axis=1)
+    millilitres = segmentation.labels.grid.voxel_volume / 1000
+
+    def row(name: str, region: frozenset[int] | np.ndarray) -> Truth:
+        label = None
+        if isinstance(region, np.ndarray):
+            count, *sums = region.sum(), *(values[region].sum(dtype=float) for values in maps)
+        else:
+            present = np.isin(ids, list(region))
+            count, *sums = per_label[present].sum(axis=0)
+            label = int(ids[present][0]) if present.sum() == 1 else None
+        # Seven decimals are all that float32 fields hold; adding 0.0 clears a negative zero.
+        wanted, achieved, recount = (round(float(value / count), 7) + 0.0 for value in sums)
+        volume = round(float(count * millilitres), 7)
+        known = None if np.isnan(wanted) else wanted
+        return Truth(scan, name, "volume_loss", known, achieved, recount, label, volume)
+
+    atlas = segmentation.atlas
+    wanted = dict(regions)
+    taken = {name.casefold() for name in regions}
+    if "brain" not in taken:
+        wanted["brain"] = atlas.find("brain")
+    names = [atlas.labels[n].name for n in ids[1:].tolist()]
+    for n, name in zip(ids[1:].tolist(), names, strict=True):
+        unique = name if names.count(name) == 1 else f"{name} ({n})"
+        if atlas.labels[n].tissue != Tissue.FIXED and unique.casefold() not in taken:
+            wanted[unique] = frozenset([n])
+    return [row(name, region) for name, region in wanted.items()]
+
+
+def write_truth(rows: tuple[Truth, ...], path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(field.name for field in fields(Truth))
+        writer.writerows([_cell(value) for value in astuple(row)] for row in rows)
+
+
+def _cell(value: str | float | None) -> str:
+    if value is None:
+        return _MISSING
+    if isinstance(value, str):
+        return "'" + value if value.startswith(_NEEDS_APOSTROPHE) else value
+    return str(value) if isinstance(value, int) else np.format_float_positional(value, trim="-")
+
+
+def read_truth(path: Path) -> tuple[Truth, ...]:
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            return tuple(_row(cells) for cells in csv.DictReader(file, delimiter="\t"))
+    except (OSError, KeyError, TypeError, ValueError, AttributeError, csv.Error) as error:
+        raise InputError(
+            f"{path}: It is missing, or not as knownbrain wrote it. Restore it, or simulate again."
+        ) from error
+
+
+def _row(cells: dict[str, str]) -> Truth:
+    def number(column: str) -> float | None:
+        return None if cells[column] == _MISSING else float(cells[column])
+
+    return Truth(
+        cells["scan"],
+        cells["region"].removeprefix("'"),
+        cells["measure"],
+        number("asked"),
+        float(cells["achieved"]),
+        number("recount"),
+        None if cells["label"] == _MISSING else int(cells["label"]),
+        number("baseline_ml"),
+    )
+
+
+def in_words(loss: float | None) -> str:
+    """`4.00 % loss` or `2.00 % growth`: no sign to misread."""
+    if loss is None:
+        return "free"
+    if abs(loss) < 5e-5:
+        return "no change"
+    return f"{100 * abs(loss):.2f} % {'loss' if loss > 0 else 'growth'}"

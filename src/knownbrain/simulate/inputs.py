@@ -1,0 +1,131 @@
+"""Reading a scan with its labels, and bringing other volumes onto its grid."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from knownbrain.anatomy.atlas import Atlas, Label, Tissue, parse_tissue
+from knownbrain.anatomy.cavity import add_outer_csf, default_rim
+from knownbrain.anatomy.segmentation import Segmentation
+from knownbrain.core.errors import InputError, blame
+from knownbrain.core.grid import Box, Grid, bounding_box
+from knownbrain.core.notices import notify
+from knownbrain.core.text import name_key, parse_id
+from knownbrain.core.volumes import Image, Labels
+from knownbrain.fields.warp import Interpolation, Volume, resample
+from knownbrain.formats.raw import describe
+from knownbrain.formats.tables import read_table
+from knownbrain.formats.volumes import VolumeSource, load_image, load_labels, load_mask
+
+_LABEL_COLUMNS = {
+    "id": ("id", "labelid", "labelnumber", "index", "number", "value", "label", "labels"),
+    "name": ("name", "labelname", "region", "structure", "structname", "roi"),
+    "class": ("tissueclass", "class", "tissue", "tissuetype", "type"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A whole scan, and its anatomy inside `box`, the part that can move."""
+
+    image: Image
+    labels: Labels
+    box: Box
+    segmentation: Segmentation
+    tissues: np.ndarray
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the box."""
+        return self.segmentation.labels.grid
+
+    def load_map(self, source: VolumeSource) -> np.ndarray:
+        """The values of an image in the box."""
+        return onto(load_image(source), self.image.grid, source, "linear").data[self.box]
+
+
+def load_subject(
+    image: VolumeSource,
+    seg: VolumeSource,
+    *,
+    label_table: str | os.PathLike[str] | None,
+    mask: VolumeSource | None,
+    rim: float | None,
+    whole: bool,
+) -> Subject:
+    """With `whole`, the box is the whole image and CSF is added only where it is asked for."""
+    if rim is not None and not 0 <= rim <= 50:
+        raise InputError(f"A rim of {rim:g} mm makes no sense. Give 0 to 50.")
+    atlas = None if label_table is None else read_label_table(label_table)
+    scan = load_image(image)
+    grid = scan.grid
+    if min(grid.shape) < 4:
+        raise InputError(f"{describe(image)}: Its shape is {grid.shape}. Give a 3-D scan.")
+    labels = onto(load_labels(seg), grid, seg)
+    cavity = None if mask is None else onto(load_mask(mask), grid, mask).data > 0
+    used = labels.data > 0 if cavity is None else cavity | (labels.data > 0)
+    margin = np.ceil((default_rim(grid.spacing) if rim is None else rim) / grid.spacing) + 2
+    box = grid.whole if whole else grid.widen(bounding_box(used) or grid.whole, margin.astype(int))
+    with blame(describe(seg)):
+        segmentation = Segmentation.of(Labels(labels.data[box], grid.crop(box)), atlas)
+    with blame(describe(seg if mask is None else mask)):
+        tissues = add_outer_csf(
+            segmentation.tissues(),
+            grid.spacing,
+            labelled=None if segmentation.atlas.zero_is_fixed else segmentation.rank > 0,
+            mask=None if cavity is None else cavity[box],
+            rim=0 if whole and rim is None else rim,
+        )
+    _check_alignment(scan.data[box], tissues, seg)
+    return Subject(scan, labels, box, segmentation, tissues)
+
+
+def onto(
+    volume: Volume, grid: Grid, source: object, interpolation: Interpolation | None = None
+) -> Volume:
+    """The volume on the scan's grid. One that lies mostly outside the scan is refused."""
+    if volume.grid.matches(grid):
+        return resample(volume, grid)
+    step = max(1, min(volume.grid.shape) // 32)
+    sample = np.argwhere(volume.data[::step, ::step, ::step]) * step
+    indices = grid.to_indices(
+        volume.grid.to_world(sample if len(sample) else np.argwhere(volume.data))
+    )
+    inside = ((indices >= -0.5) & (indices < np.array(grid.shape) - 0.5)).all(axis=1)
+    out = resample(volume, grid, interpolation)
+    # A slab that the volume fills is fine too: it is the scan that is small.
+    if inside.size and inside.mean() < 0.5 and np.count_nonzero(out.data) < 0.25 * out.data.size:
+        raise InputError(
+            f"{describe(source)}: It does not overlap the scan ({100 * inside.mean():.0f} % of it "
+            "lies inside). Give a file in the scan's own space, or register it first."
+        )
+    notify(f"{describe(source)} is on another grid, and was resampled to the scan's.")
+    return out
+
+
+def _check_alignment(intensities: np.ndarray, tissues: np.ndarray, seg: object) -> None:
+    brain = tissues > Tissue.CSF.value
+    if (empty := np.count_nonzero(brain & (intensities == 0)) / np.count_nonzero(brain)) > 0.1:
+        notify(
+            f"The scan is 0 under {100 * empty:.0f} % of the tissue in {describe(seg)}. "
+            "Check that both are of the same person and in the same space.",
+            routine=False,
+        )
+
+
+def read_label_table(path: str | os.PathLike[str]) -> Atlas:
+    labels: dict[int, Label] = {}
+    for line, cells in read_table(path, _LABEL_COLUMNS).rows:
+        with blame(f"{os.fspath(path)}, line {line}"):
+            if (number := parse_id(cells["id"])) is None:
+                raise InputError(f"'{cells['id']}' is not a label id. Give a whole number.")
+            name = " ".join(cells["name"].split()) or str(number)
+            if name_key(cells["class"]) in ("", "none", "na", "other", "unknown"):
+                label = Label(name, Tissue.GM, classified=False)
+            else:
+                label = Label(name, parse_tissue(cells["class"]))
+            if labels.setdefault(number, label) != label:
+                raise InputError(f"The id {number} is listed twice. Keep one of the rows.")
+    labels.pop(0, None)  # 0 is the background in every atlas
+    return Atlas(os.fspath(path), labels)

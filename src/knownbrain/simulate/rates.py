@@ -1,0 +1,121 @@
+"""Rates as users give them: typed, in tables and in images."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from knownbrain.anatomy.segmentation import Segmentation, some
+from knownbrain.atrophy.prescription import Rate, Sphere, VoxelRates, as_rate, region_ids
+from knownbrain.core.errors import InputError, blame
+from knownbrain.core.notices import notify
+from knownbrain.core.text import name_key, parse_id
+from knownbrain.formats.raw import describe
+from knownbrain.formats.tables import read_table
+from knownbrain.formats.volumes import VolumeSource
+from knownbrain.simulate.inputs import Subject
+
+_RATE_WORDS = (
+    "rate",
+    "rates",
+    "loss",
+    "volumeloss",
+    "atrophy",
+    "atrophyrate",
+    "newvalues",
+    "value",
+)
+_RATE_COLUMNS = {
+    "region": ("region", "regions", "labels", "label", "id", "labelid", "name", "structure", "roi"),
+    "rate": tuple(word + unit for word in _RATE_WORDS for unit in ("", "percent", "pct")),
+}
+
+
+@dataclass(frozen=True)
+class RateTable:
+    """A file with the columns `region` and `rate`. `negate` reads negative values as loss."""
+
+    path: str | os.PathLike[str]
+    negate: bool = field(default=False, kw_only=True)
+
+
+@dataclass(frozen=True, eq=False)
+class RateMap:
+    """An image of the share that each tissue voxel loses. Where it is 0, earlier rates stand."""
+
+    image: VolumeSource
+
+
+Change: TypeAlias = Rate | Sphere | RateTable | RateMap
+Rates: TypeAlias = Mapping[str, float | str] | Mapping[int, float | str] | Iterable[Change] | Change
+
+
+def as_changes(rates: Rates) -> list[Change]:
+    if isinstance(rates, Mapping):
+        rates = [Rate(region, loss) for region, loss in rates.items()]
+    changes = list(rates) if isinstance(rates, Iterable) else [rates]
+    if not changes:
+        raise InputError("Nothing is prescribed. Give --rate, --table, --map or --sphere.")
+    if not all(isinstance(change, Change) for change in changes):
+        raise InputError(
+            "Give the rates as a dict, such as {'cortex': '4%'}, "
+            "or as a list of Rate, Sphere, RateTable and RateMap."
+        )
+    return changes
+
+
+def files_of(changes: list[Change]) -> dict[str, object]:
+    tables = [change.path for change in changes if isinstance(change, RateTable)]
+    maps = [change.image for change in changes if isinstance(change, RateMap)]
+    return {
+        _numbered(role, n): source
+        for role, sources in (("table", tables), ("map", maps))
+        for n, source in enumerate(sources)
+    }
+
+
+def _numbered(name: str, n: int) -> str:
+    return f"{name} {n + 1}" if n else name
+
+
+def read_changes(changes: list[Change], subject: Subject) -> list[Rate | Sphere | VoxelRates]:
+    """The same changes in the same order, with their files read."""
+    read: list[Rate | Sphere | VoxelRates] = []
+    for change in changes:
+        if isinstance(change, RateTable):
+            read += _read_rate_table(change, subject.segmentation)
+        elif isinstance(change, RateMap):
+            name = _numbered("map", sum(isinstance(item, VoxelRates) for item in read))
+            read.append(VoxelRates(name, describe(change.image), subject.load_map(change.image)))
+        else:
+            read.append(change)
+    return read
+
+
+def _read_rate_table(source: RateTable, segmentation: Segmentation) -> list[Rate]:
+    path, table = os.fspath(source.path), read_table(source.path, _RATE_COLUMNS)
+    heading = table.headings.get("rate", "")
+    in_percent = "%" in heading or name_key(heading).endswith(("percent", "pct"))
+    rates, absent, losses = [], [], []
+    for line, cells in table.rows:
+        with blame(f"{path}, line {line}"):
+            region, text = str(parse_id(cells["region"]) or cells["region"]), cells["rate"]
+            loss = as_rate(text + "%" if in_percent and text and "%" not in text else text)
+            losses.append(loss := -loss if source.negate else loss)
+            # Tables are written for a whole atlas, background included, and serve many scans.
+            if segmentation.atlas.find(region).isdisjoint(segmentation.ids[1:].tolist()):
+                absent.append(region)
+            else:
+                region_ids(region, segmentation)
+                rates.append(Rate(region, f"{100 * loss:.13g}%"))
+    if not rates:
+        raise InputError(f"{path}: None of its regions is in the labels. Is it for another atlas?")
+    if absent:
+        notify(f"{path}: The labels have no voxel of {some(absent)}, so those rows are skipped.")
+    if name_key(heading) == "newvalues" and max(losses) <= 0 and not source.negate:
+        notify(
+            f"{path}: Its values are negative, which means GROWTH. Simul@trophy's own tables use "
+            "negative values for loss; to read it that way, give --negate-table.",
+            routine=False,
+        )
+    return rates
