@@ -11,6 +11,7 @@ from knownbrain.atrophy.medium import Medium, balanced
 from knownbrain.atrophy.stokes import SIX_POINT, TWELVE_POINT, StokesSystem
 from knownbrain.core.errors import AccuracyError
 from knownbrain.core.grid import Reorientation
+from knownbrain.core.jit import kernel
 from knownbrain.core.notices import progress
 from knownbrain.core.volumes import embed
 from knownbrain.fields.numerics.krylov import Convergence
@@ -56,12 +57,14 @@ def solve(
     )
     if scheme == "exact":
         progress("Making the Jacobian exact", 0.45)
-        u = exact.corrected(u, asked, lattice)
+        exact.correct(u, asked, lattice)
 
     def restore(values: np.ndarray, axes: np.ndarray) -> np.ndarray:
-        if values.ndim == 4:
-            values = np.moveaxis(np.tensordot(axes.astype(np.float32), values, 1), 0, -1)
-        return embed(order.undo(values), box, medium.grid)
+        if values.ndim == 3:
+            return embed(order.undo(values), box, medium.grid)
+        out = np.zeros((*medium.grid.shape, 3), np.float32, order="F")
+        _to_world(values, np.array(axes), order.apply(out[box]))
+        return out
 
     return Solution(
         restore(u, inner.grid.affine[:3, :3]),
@@ -90,7 +93,7 @@ def _solve_stokes(
         # The 12-point divergence leaks at the skull, so its balance is not known beforehand.
         floating=medium.free & ~medium.falx if compensate and scheme == "div12" else None,
     )
-    force = staggered.force(medium, medium.rate)
+    force = staggered.force(medium)
     rhs = system.right_hand_side(force, medium.rate)
     x = zeros(*rhs.shape)
     convergence = system.solve(rhs, x, tolerance=tolerance, max_steps=max_iterations)
@@ -104,8 +107,19 @@ def _solve_stokes(
     if "pressure" in diagnostics:
         extras["pressure"] = lattice.unpack(x[3])
     if "force" in diagnostics:
-        extras["force"] = staggered.centred(force) / float(spacing.min())
+        extras["force"] = staggered.move_to_centres(force) / float(spacing.min())
     if "residual" in diagnostics:
         extras["residual"] = lattice.unpack(np.linalg.norm(system.residual, axis=0))
     x[:3] *= (spacing.min() / spacing).astype(np.float32)[:, None]
-    return staggered.centred(lattice.unpack(x[:3])), lattice, extras, convergence
+    return staggered.move_to_centres(lattice.unpack(x[:3])), lattice, extras, convergence
+
+
+@kernel
+def _to_world(components: np.ndarray, axes: np.ndarray, out: np.ndarray) -> None:
+    """One pass for the rotation and the change of voxel order, with no temporary arrays."""
+    for j in range(out.shape[1]):
+        for k in range(out.shape[2]):
+            for i in range(out.shape[0]):
+                a, b, c = components[0, i, j, k], components[1, i, j, k], components[2, i, j, k]
+                for n in range(3):
+                    out[i, j, k, n] = axes[n, 0] * a + axes[n, 1] * b + axes[n, 2] * c

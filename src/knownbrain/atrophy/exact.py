@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from knownbrain.atrophy.medium import Medium, folding_error
-from knownbrain.atrophy.staggered import shifted
+from knownbrain.atrophy.staggered import high, low
 from knownbrain.fields.matching import JacobianMatcher
 from knownbrain.fields.numerics.lattice import Lattice
 from knownbrain.fields.unfolding import FLAT, open_flat_corners
@@ -27,12 +27,16 @@ def first_guess(medium: Medium) -> Medium:
     tissue = medium.inside & ~medium.free
     beside, gap = np.zeros_like(tissue), np.zeros_like(tissue)
     for axis in range(3):
-        below, above = shifted(tissue, axis, -1), shifted(tissue, axis, 1)
-        beside |= below | above
-        gap |= below & above
+        high(beside, axis)[...] |= low(tissue, axis)
+        low(beside, axis)[...] |= high(tissue, axis)
+        high(low(gap, axis), axis)[...] |= low(low(tissue, axis), axis) & high(
+            high(tissue, axis), axis
+        )
     shares = np.array([1, _BESIDE_TISSUE, _IN_A_GAP], np.float32)
     k = medium.k * shares[beside.view(np.uint8) + gap]
-    return replace(medium, rate=3 - 3 * np.cbrt(1 - medium.rate), k=k)
+    rate, changing = np.zeros_like(medium.rate), medium.rate != 0
+    rate[changing] = 3 - 3 * np.cbrt(1 - medium.rate[changing].astype(float))
+    return replace(medium, rate=rate, k=k)
 
 
 def faces_touched(shape: tuple[int, ...]) -> np.ndarray:
@@ -43,26 +47,25 @@ def faces_touched(shape: tuple[int, ...]) -> np.ndarray:
     return count
 
 
-def corrected(u: np.ndarray, medium: Medium, lattice: Lattice) -> np.ndarray:
-    """The displacement near `u` (in voxels) whose Jacobian is 1 - a in all tissue, with no fold."""
+def correct(u: np.ndarray, medium: Medium, lattice: Lattice) -> None:
+    """Change `u` (in voxels) a little, so that its Jacobian is 1 - a in tissue and nothing folds."""
     faces = faces_touched(medium.grid.shape)
     movable = np.stack([~medium.held(axis) & (faces == 0) for axis in range(3)])
     # The faces of the image stay put. Their Jacobian is one-sided, so it sees twice the change
     # that a central difference does; and on its edges nothing can change at all.
-    loss = np.where(faces == 0, medium.rate, medium.rate / 2)
-    target = (medium.inside & ~medium.free & (faces < 2)) * (1 - loss)
+    target = 1 - medium.rate
+    target[faces == 1] = 1 - medium.rate[faces == 1] / 2
+    target *= medium.inside & ~medium.free & (faces < 2)
     matcher = JacobianMatcher(lattice, medium.grid.spacing, target, movable)
-    u = u * movable
+    u *= movable
     worst_seen = -np.inf
     for attempt in range(_UNFOLDING_ROUNDS):
         packed = lattice.pack_each(u)
         if not matcher.match(packed, tolerance=_MATCH_TOLERANCE).worst <= 2 * _MATCH_TOLERANCE:
             break
-        matched = lattice.unpack(packed)
-        u = matched.copy()
-        least = open_flat_corners(u, movable)
-        if least >= FLAT / 2:
-            return matched
+        least = open_flat_corners(lattice.unpack(packed, u), movable)
+        if least >= FLAT:
+            return
         if attempt % 5 == 0:
             if least <= worst_seen:
                 break

@@ -37,7 +37,11 @@ class Medium:
         return self._mapped(self.grid.crop(box), lambda array: array[box]), box
 
     def reoriented(self, order: Reorientation) -> "Medium":
-        return self._mapped(order.grid, lambda array: np.ascontiguousarray(order.apply(array)))
+        def turn(array: np.ndarray) -> np.ndarray:
+            view = order.apply(array)
+            return np.ascontiguousarray(view) if any(view.strides) else view
+
+        return self._mapped(order.grid, turn)
 
     def held(self, axis: int) -> np.ndarray:
         """Voxels that do not move along an axis of a grid in RAS order."""

@@ -1,4 +1,7 @@
-"""Between voxel centres and faces. Entry n along an axis is the face below voxel n."""
+"""Between voxel centres and faces. Entry n along an axis is the face below voxel n.
+
+Results are written in place, since fresh memory costs more than the arithmetic does.
+"""
 
 import numpy as np
 
@@ -6,52 +9,61 @@ from knownbrain.atrophy.medium import Medium
 from knownbrain.core.volumes import TENSOR_ENTRY, rotate_tensors
 
 
-def shifted(values: np.ndarray, axis: int, step: int) -> np.ndarray:
-    """The value of the neighbour at `step` (1 or -1) along an axis, and 0 past the edge."""
-    out = np.zeros_like(values)
-    source, target = np.moveaxis(values, axis, 0), np.moveaxis(out, axis, 0)
-    if step == 1:
-        target[:-1] = source[1:]
-    else:
-        target[1:] = source[:-1]
-    return out
+def low(values: np.ndarray, axis: int) -> np.ndarray:
+    """A view of the voxel below each inner face."""
+    return values[(slice(None),) * axis + (slice(None, -1),)]
 
 
-def face_mean(values: np.ndarray, axis: int) -> np.ndarray:
-    return (values + shifted(values, axis, -1)) / 2
+def high(values: np.ndarray, axis: int) -> np.ndarray:
+    """A view of the voxel above each inner face, and so of that face's entry."""
+    return values[(slice(None),) * axis + (slice(1, None),)]
 
 
-def centre_mean(faces: np.ndarray, axis: int) -> np.ndarray:
-    return (faces + shifted(faces, axis, 1)) / 2
+def _mean(values: np.ndarray, axis: int) -> np.ndarray | np.floating:
+    if not any(values.strides):  # the same everywhere
+        return values.flat[0]
+    return (low(values, axis) + high(values, axis)) / 2
 
 
-def centred(faces: np.ndarray) -> np.ndarray:
-    """Three components on their faces, as vectors at the voxel centres."""
-    return np.stack([centre_mean(faces[axis], axis) for axis in range(3)])
+def _between(mask: np.ndarray, axis: int) -> np.ndarray:
+    return low(mask, axis) & high(mask, axis)
 
 
-def between(mask: np.ndarray, axis: int) -> np.ndarray:
-    """Faces with the mask on both sides."""
-    return mask & shifted(mask, axis, -1)
+def move_to_centres(faces: np.ndarray) -> np.ndarray:
+    """Turn three components on their faces into vectors at the voxel centres, in place."""
+    for axis, component in enumerate(faces):
+        component /= 2
+        np.add(low(component, axis), high(component, axis), out=low(component, axis))
+    return faces
 
 
 def fluidity(medium: Medium) -> np.ndarray:
     """1 / mu on the faces that may move, and 0 on the others."""
-    return np.stack([between(~medium.held(n), n) / face_mean(medium.mu, n) for n in range(3)])
+    out = np.zeros((3, *medium.grid.shape), np.float32)
+    for n in range(3):
+        np.divide(_between(~medium.held(n), n), _mean(medium.mu, n), out=high(out[n], n))
+    return out
 
 
-def force(medium: Medium, rate: np.ndarray) -> np.ndarray:
+def force(medium: Medium) -> np.ndarray:
     """(mu + lambda) grad a, on the faces inside the tissue, with the least voxel side as 1."""
     tissue = medium.inside & ~medium.free
-    per_length = (medium.grid.spacing.min() / medium.grid.spacing).tolist()
-    inner = [between(tissue, n) for n in range(3)]
-    slopes = [(rate - shifted(rate, n, -1)) * inner[n] * per_length[n] for n in range(3)]
+    out = np.zeros((3, *medium.grid.shape), np.float32)
+    for n, spacing in enumerate(medium.grid.spacing):
+        slope = np.subtract(high(medium.rate, n), low(medium.rate, n), out=high(out[n], n))
+        slope *= _between(tissue, n)
+        slope *= float(medium.grid.spacing.min() / spacing)
     if medium.lame.ndim == 3:
-        modulus = medium.mu + medium.lame
-        return np.stack([face_mean(modulus, n) * slopes[n] for n in range(3)])
+        for n in range(3):
+            high(out[n], n)[...] *= _mean(medium.mu, n) + _mean(medium.lame, n)
+        return out
     lame = rotate_tensors(medium.lame, medium.grid.directions.T)
-    out = np.stack([face_mean(medium.mu, n) * slopes[n] for n in range(3)])
-    for n, m in np.ndindex(3, 3):
-        slope = slopes[n] if n == m else face_mean(centre_mean(slopes[m], m), n) * inner[n]
-        out[n] += face_mean(lame[..., TENSOR_ENTRY[n, m]], n) * slope
+    centred = move_to_centres(out.copy())
+    for n in range(3):
+        face = high(out[n], n)
+        face *= _mean(medium.mu, n) + _mean(lame[..., TENSOR_ENTRY[n, n]], n)
+        for m in {0, 1, 2} - {n}:
+            face += (
+                _mean(lame[..., TENSOR_ENTRY[n, m]], n) * _mean(centred[m], n) * _between(tissue, n)
+            )
     return out

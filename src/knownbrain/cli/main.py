@@ -1,5 +1,6 @@
 """The `knownbrain` command."""
 
+import gc
 import signal
 import sys
 from typing import Annotated
@@ -43,4 +44,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    app(prog_name="knownbrain")
+    # The imports make a million objects that live to the end. Sweeping them costs half a second.
+    gc.set_threshold(500_000)
+    try:
+        app(prog_name="knownbrain")
+    finally:
+        gc.freeze()

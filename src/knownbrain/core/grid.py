@@ -86,6 +86,13 @@ def bounding_box(mask: np.ndarray) -> Box | None:
     return tuple(slice(int(u.argmax()), len(u) - int(u[::-1].argmax())) for u in used)
 
 
+def enclosing(boxes: list[Box]) -> Box:
+    return tuple(
+        slice(min(part.start for part in parts), max(part.stop for part in parts))
+        for parts in zip(*boxes, strict=True)
+    )
+
+
 @dataclass(frozen=True)
 class Reorientation:
     """The swaps and flips that bring a grid's axes nearest to right, anterior and superior."""

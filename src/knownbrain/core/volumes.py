@@ -66,7 +66,10 @@ class Field:
     @cached_property
     def support(self) -> Box | None:
         """The box outside which nothing moves, or None if nothing moves at all."""
-        return bounding_box((self.data != 0).any(axis=3))
+        moving = self.data[..., 0] != 0
+        for n in (1, 2):
+            np.logical_or(moving, self.data[..., n], out=moving)
+        return bounding_box(moving)
 
     @cached_property
     def reach(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from knownbrain.core.errors import AccuracyError
+from knownbrain.core.grid import enclosing
 from knownbrain.core.jit import inline, threaded
 from knownbrain.core.volumes import Field
 from knownbrain.fields.points import (
@@ -30,9 +31,7 @@ def compose(first: Field, then: Field) -> Field:
         boxes = [field.support for field in (first, then) if field.support is not None]
         if not boxes:
             return first
-        box = tuple(
-            slice(min(b[n].start for b in boxes), max(b[n].stop for b in boxes)) for n in range(3)
-        )
+        box = enclosing(boxes)
     matrix = index_map(first.grid, then.grid)
     _compose.over(box[2].stop - box[2].start, limits(box), matrix, first.data, then.data, out)
     return Field(out, first.grid)

@@ -5,9 +5,9 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from knownbrain.core.errors import InputError
-from knownbrain.core.grid import Box, Grid
+from knownbrain.core.grid import Box, Grid, enclosing
 from knownbrain.core.jit import inline, kernel, threaded
-from knownbrain.core.volumes import Field, Image, Labels, embed
+from knownbrain.core.volumes import Field, Image, Labels
 from knownbrain.fields import spline
 from knownbrain.fields.points import (
     Point,
@@ -132,23 +132,25 @@ def _sample_planes(
                     out[i, j, k] = spline.value_at(values, p)
 
 
-def voxel_shares(field: Field) -> Image:
-    """How much each voxel adds to the sum of an image that is warped with cubic B-splines.
+def voxel_shares(field: Field, box: Box) -> np.ndarray:
+    """How much each voxel of `box` adds to the sum of an image warped with cubic B-splines.
 
     This is the transpose of `warp` applied to ones. The sum of any warped mask is the sum of
     the shares inside that mask, so one pass recounts every region.
     """
     grid = field.grid
     if field.support is None:
-        return Image(np.ones(grid.shape, np.float32), grid)
-    box = grid.widen(field.support, field.reach + spline.DECAY_VOXELS)
-    landed, moving = (np.zeros(grid.crop(box).shape, np.float32, order="F") for _ in range(2))
-    _scatter(limits(box), index_map(grid, grid), field.data, landed, moving)
+        return np.ones(grid.crop(box).shape, np.float32)
+    wide = enclosing([box, grid.widen(field.support, field.reach + spline.DECAY_VOXELS)])
+    landed = np.zeros(grid.crop(wide).shape, np.float32, order="F")
+    still = np.ones_like(landed, bool)
+    _scatter(limits(wide), index_map(grid, grid), field.data, landed, still)
     # A mirrored edge makes the spline's matrix symmetric only if edge voxels count half.
     _scale_edges(landed, 2)
     shares = spline.coefficients(landed)
     _scale_edges(shares, 0.5)
-    return Image(embed(shares + (1 - moving), box, grid, fill=1), grid)
+    shares += still
+    return shares[tuple(slice(*pair) for pair in limits(box) - limits(wide)[:, :1])]
 
 
 def _scale_edges(values: np.ndarray, factor: float) -> None:
@@ -158,7 +160,7 @@ def _scale_edges(values: np.ndarray, factor: float) -> None:
 
 @kernel
 def _scatter(
-    box: np.ndarray, matrix: np.ndarray, vectors: np.ndarray, landed: np.ndarray, moving: np.ndarray
+    box: np.ndarray, matrix: np.ndarray, vectors: np.ndarray, landed: np.ndarray, still: np.ndarray
 ) -> None:
     corner = (box[0, 0], box[1, 0], box[2, 0])
     for k in range(box[2, 0], box[2, 1]):
@@ -167,7 +169,7 @@ def _scatter(
                 u = vector_at(vectors, i, j, k)
                 if is_zero(u):
                     continue
-                moving[i - corner[0], j - corner[1], k - corner[2]] = 1
+                still[i - corner[0], j - corner[1], k - corner[2]] = False
                 p = plus(mapped(matrix, i, j, k, u), -1.0, corner)
                 if is_inside(p, landed.shape):
                     spline.spread_at(landed, p)

@@ -157,7 +157,7 @@ def _follow_up(
         jacobian=whole(volume_ratio.data, fill=1),
         extras={n: whole(v) for n, v in ({"rate": medium.rate} | solution.diagnostics).items()},
     )
-    shares = voxel_shares(pull).data[box]
+    shares = voxel_shares(pull, box)
     truth = volume_losses(
         scan.name,
         subject.segmentation,

@@ -91,9 +91,9 @@ class Lattice:
             self.pack(box, row)
         return out
 
-    def unpack(self, values: np.ndarray) -> np.ndarray:
+    def unpack(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """A box for one packed array, or a stack of boxes for several."""
-        boxes = np.zeros((*values.shape[:-1], *self.shape), np.float32)
+        boxes = np.zeros((*values.shape[:-1], *self.shape), np.float32) if out is None else out
         for index in np.ndindex(values.shape[:-1]):
             self.run(_copy_rows, boxes[index], values[index], False)
         return boxes
