@@ -119,13 +119,14 @@ class Atlas:
 
     @cached_property
     def _regions(self) -> dict[str, tuple[str, frozenset[int]]]:
-        """By key: the spelling to suggest, and the ids. A label's own name outranks a group."""
+        """By key: the spelling to suggest, and the ids. A label's name outranks a derived group."""
         named, sideless = defaultdict(set), defaultdict(set)
         for n, label in self.labels.items():
             named[label.name].add(n)
             sideless[_SIDE.sub("", label.name)].add(n)
         regions: dict[str, tuple[str, frozenset[int]]] = {}
-        for names in (sideless, self._groups, named):
+        stated = {name: self._groups[name] for name in self.groups}
+        for names in (sideless, self._groups, named, stated):
             merged: dict[str, tuple[str, frozenset[int]]] = {}
             for name, ids in names.items():
                 if ids:

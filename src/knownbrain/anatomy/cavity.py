@@ -1,4 +1,4 @@
-"""The intracranial cavity. Most segmentations leave out the CSF that the brain shrinks away from."""
+"""The intracranial cavity. Most segmentations leave out the CSF around the brain."""
 
 import numpy as np
 from scipy import ndimage
@@ -74,8 +74,8 @@ def _bare_share(tissues: np.ndarray) -> float:
         along = np.moveaxis(tissues, axis, 0)
         low, high = along[:-1], along[1:]
         edge = (low == Tissue.FIXED.value) != (high == Tissue.FIXED.value)
-        surface += np.count_nonzero(edge)
-        bare += np.count_nonzero(edge & (low + high != Tissue.CSF.value))
+        surface += int(np.count_nonzero(edge))
+        bare += int(np.count_nonzero(edge & (low + high != Tissue.CSF.value)))
     return bare / max(surface, 1)
 
 

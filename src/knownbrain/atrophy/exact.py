@@ -48,7 +48,7 @@ def faces_touched(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def correct(u: np.ndarray, medium: Medium, lattice: Lattice) -> None:
-    """Change `u` (in voxels) a little, so that its Jacobian is 1 - a in tissue and nothing folds."""
+    """Change `u` (in voxels) a little, so that J = 1 - a in tissue and nothing folds."""
     faces = faces_touched(medium.grid.shape)
     movable = np.stack([~medium.held(axis) & (faces == 0) for axis in range(3)])
     # The faces of the image stay put. Their Jacobian is one-sided, so it sees twice the change

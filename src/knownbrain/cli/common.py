@@ -98,7 +98,7 @@ def print_summary(result: "Result", folder: Path, *, no_report: bool) -> None:
 
     named = [row for row in result.truth if row.region in (*result.manifest["regions"], "brain")]
     shown = named if len(named) <= _SUMMARY_ROWS else [*named[: _SUMMARY_ROWS - 1], named[-1]]
-    lines = [("region", "asked", "achieved", "recount")]
+    lines: list[tuple[str, ...]] = [("region", "asked", "achieved", "recount")]
     lines += [(r.region, *map(in_words, (r.asked, r.achieved, r.recount))) for r in shown]
     width = max(len(line[0]) for line in lines)
     for region, *values in lines:

@@ -79,11 +79,11 @@ class Grid:
 
 def bounding_box(mask: np.ndarray) -> Box | None:
     """The least box around the true voxels, or None if there are none."""
-    plane = mask.any(axis=2)
+    plane = np.asarray(mask.any(axis=2))
     if not plane.any():
         return None
-    used = (plane.any(axis=1), plane.any(axis=0), mask.any(axis=(0, 1)))
-    return tuple(slice(int(u.argmax()), len(u) - int(u[::-1].argmax())) for u in used)
+    used = map(np.flatnonzero, (plane.any(axis=1), plane.any(axis=0), mask.any(axis=(0, 1))))
+    return tuple(slice(int(indices[0]), int(indices[-1]) + 1) for indices in used)
 
 
 def enclosing(boxes: list[Box]) -> Box:

@@ -14,7 +14,7 @@ TENSOR_ENTRY = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
 def _freeze(volume: Any, dtype: type, trailing: tuple[int, ...] = ()) -> None:
-    data = np.asfortranarray(volume.data, dtype).view()
+    data: np.ndarray = np.asfortranarray(volume.data, dtype).view()
     expected = (*volume.grid.shape, *trailing)
     if data.shape != expected:
         raise InputError(f"The data has the shape {data.shape}, but its grid needs {expected}.")
@@ -50,6 +50,9 @@ class Labels:
     grid: Grid
 
     def __post_init__(self) -> None:
+        data = np.asarray(self.data)
+        if data.dtype.kind == "f" and (data != np.rint(data)).any():
+            raise InputError("Labels must be whole numbers. Use an Image for other values.")
         _freeze(self, np.int32)
 
 

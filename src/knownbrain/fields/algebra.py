@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from knownbrain.core.errors import AccuracyError
+from knownbrain.core.errors import AccuracyError, InputError
 from knownbrain.core.grid import enclosing
 from knownbrain.core.jit import inline, threaded
 from knownbrain.core.volumes import Field
+from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.points import (
     Point,
     determinant,
@@ -41,6 +42,11 @@ def invert(field: Field) -> Field:
     """The field v, on the same grid, for which v(y) + u(y + v(y)) = 0 at every voxel y."""
     if field.support is None:
         return field
+    if not (least := jacobian(field).data.min()) > 0:
+        raise InputError(
+            f"The field folds (its least Jacobian is {least:.2g}), so it has no inverse. "
+            "Make it smaller or smoother."
+        )
     out = np.zeros(field.data.shape, np.float32, order="F")
     box = limits(field.support)  # a voxel that stays put is its own inverse
     worst = np.zeros(box[2, 1] - box[2, 0])
@@ -48,7 +54,7 @@ def invert(field: Field) -> Field:
     if not worst.max() <= INVERSE_TOLERANCE_MM:
         raise AccuracyError(
             f"The field has no inverse: the best attempt misses by {worst.max():.2g} mm. "
-            "It folds, so make it smaller or smoother."
+            "It folds between voxels, so make it smaller or smoother."
         )
     return Field(out, field.grid)
 

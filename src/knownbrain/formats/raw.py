@@ -24,6 +24,7 @@ LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 VECTOR_INTENT = 1007
 ITK_SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr")
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_FNIRT_COEFFICIENT_INTENTS = (2007, 2008, 2009)
 _MOST_COMPRESSION = 1040  # deflate can do no better
 _MAX_TRAILER = 64 << 20
 
@@ -39,7 +40,7 @@ def describe(source: object) -> str:
     """What to call an input in a message."""
     if isinstance(source, str | os.PathLike):
         return os.fspath(source)
-    return (isinstance(source, SpatialImage) and source.get_filename()) or "the volume in memory"
+    return (isinstance(source, SpatialImage) and source.get_filename()) or "The volume in memory"
 
 
 def require_file(source: str | os.PathLike[str]) -> Path:
@@ -127,8 +128,11 @@ def _from_nibabel(image: Any, name: str) -> Raw:
     if affine is None:
         raise InputError("It has no voxel-to-world matrix. Give it an affine.")
     if isinstance(header := image.header, nib.Nifti1Header):
+        if (intent := int(header["intent_code"])) in _FNIRT_COEFFICIENT_INTENTS:
+            raise InputError(
+                "It holds FNIRT coefficients. Make a field with fnirtfileutils --withaff."
+            )
         _check_forms(header, name)
-        intent = int(header["intent_code"])
         scale = _MM_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
         affine = np.diag([scale, scale, scale, 1]) @ affine
     elif isinstance(header, nib.AnalyzeHeader):
@@ -161,7 +165,7 @@ def _real(data: np.ndarray) -> np.ndarray:
 
 
 def _read_with_itk(path: Path) -> Raw:
-    import SimpleITK as sitk  # noqa: N813
+    import SimpleITK as sitk
 
     reader: Any = sitk.ImageFileReader()
     reader.SetFileName(str(path))

@@ -74,7 +74,7 @@ def load_mask(source: VolumeSource) -> Labels:
 
 
 def fsl_axes(grid: Grid) -> np.ndarray:
-    """The world directions of FSL's axes: the voxel axes, made left-handed by flipping the first."""
+    """FSL's axes in the world: the voxel axes, made left-handed by flipping the first."""
     return grid.directions * [-np.sign(np.linalg.det(grid.directions)), 1, 1]
 
 

@@ -21,7 +21,6 @@ from knownbrain.formats.writing import (
 Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
 _RAS_DISPLACEMENT_INTENT = 1006
 _FNIRT_FIELD_INTENT = 2006
-_FNIRT_COEFFICIENT_INTENTS = (2007, 2008, 2009)
 
 
 def field_suffixes(convention: Convention) -> tuple[str, ...]:
@@ -78,8 +77,6 @@ def save_field(
 
 def _checked_convention(raw: Raw, convention: Convention | None) -> Convention:
     require_choice("field convention", convention, (None, *get_args(Convention)))
-    if raw.intent in _FNIRT_COEFFICIENT_INTENTS:
-        raise InputError("It holds FNIRT coefficients. Make a field with fnirtfileutils --withaff.")
     if raw.data.shape[3:] not in ((3,), (1, 3)):
         raise InputError(f"Its shape is {raw.data.shape}. A field has three values a voxel.")
     says_itk = raw.data.ndim == 5 and raw.intent in (VECTOR_INTENT, _RAS_DISPLACEMENT_INTENT)
@@ -95,7 +92,7 @@ def _checked_convention(raw: Raw, convention: Convention | None) -> Convention:
 
 
 def _fsl_coordinates(grid: Grid) -> np.ndarray:
-    """From a voxel index to FSL's millimetres, whose first axis is flipped in right-handed files."""
+    """From a voxel index to FSL's millimetres, whose first axis flips in right-handed files."""
     matrix = np.diag([*grid.spacing, 1])
     if np.linalg.det(grid.affine) > 0:
         matrix[0] = -matrix[0, 0], 0, 0, matrix[0, 0] * (grid.shape[0] - 1)

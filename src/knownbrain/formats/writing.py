@@ -101,7 +101,7 @@ def _zipped_if_named_so(file: BinaryIO, path: Path) -> Any:
 
 
 def write_with_itk(path: Path, data: np.ndarray, grid: Grid) -> None:
-    import SimpleITK as sitk  # noqa: N813
+    import SimpleITK as sitk
 
     image: Any = sitk.GetImageFromArray(data.swapaxes(0, 2), isVector=data.ndim == 4)
     image.SetSpacing(grid.spacing.tolist())

@@ -39,7 +39,7 @@ def check_deformation(
         fixed_motion_mm=max(float(np.abs(forward.data[..., n] * fixed).max()) for n in range(3)),
     )
     faults = {
-        "it folds or holds a NaN": not min(checks.least_jacobian, least_corner) > 0,
+        "it folds or holds a NaN": not (checks.least_jacobian > 0 and least_corner > 0),
         "fixed voxels move": checks.fixed_motion_mm != 0,
         f"its inverse is off by {checks.round_trip_mm:.2g} mm": not (
             checks.round_trip_mm <= INVERSE_TOLERANCE_MM

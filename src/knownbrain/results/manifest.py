@@ -59,9 +59,8 @@ def _fingerprint(source: Any) -> dict[str, str | None]:
         with path.open("rb") as file:
             return {"path": str(path), "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
     ours = hasattr(source, "grid")
-    digest = hashlib.sha256(
-        np.ascontiguousarray(np.asarray(source.data if ours else source.dataobj).T)
-    )
+    voxels = np.asarray(source.data if ours else source.dataobj)
+    digest = hashlib.sha256(np.ascontiguousarray(voxels.T).data)
     digest.update((source.grid if ours else source).affine.tobytes())
     return {"path": None if ours else source.get_filename(), "sha256": digest.hexdigest()}
 

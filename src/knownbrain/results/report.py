@@ -66,7 +66,9 @@ def _rows(baseline: Any, follow_up: Any, planes: list[Plane], box: Box) -> list[
     swing = _spread(difference, 99.5)
     change = max(_spread([j - 1 for j in jacobian], 99), 1e-3)
 
-    def draw(slices: list[np.ndarray], low: float, high: float, colours: Any) -> Any:
+    def draw(
+        slices: list[np.ndarray], low: float, high: float, colours: Any
+    ) -> tuple[list[str], Any]:
         return [picture(values, low, high, colours) for values in slices], colours
 
     return [

@@ -1,6 +1,7 @@
 """The truth table, measured from the fields that are written and never taken from a solver."""
 
 import csv
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
@@ -66,14 +67,18 @@ def volume_losses(
 
     atlas = segmentation.atlas
     wanted = dict(regions)
-    taken = {name.casefold() for name in regions}
-    if "brain" not in taken:
-        wanted["brain"] = atlas.find("brain")
-    names = [atlas.labels[n].name for n in ids[1:].tolist()]
-    for n, name in zip(ids[1:].tolist(), names, strict=True):
-        unique = name if names.count(name) == 1 else f"{name} ({n})"
-        if atlas.labels[n].tissue != Tissue.FIXED and unique.casefold() not in taken:
-            wanted[unique] = frozenset([n])
+    if "brain" not in map(str.casefold, regions):
+        wanted["brain"] = atlas.find("brain") & set(ids.tolist())
+    taken = {name.casefold(): region for name, region in wanted.items()}
+    uses = Counter(atlas.labels[n].name.casefold() for n in ids[1:].tolist())
+    for n in ids[1:].tolist():
+        name, own = atlas.labels[n].name, frozenset([n])
+        namesake = taken.get(name.casefold())
+        if atlas.labels[n].tissue == Tissue.FIXED or (
+            isinstance(namesake, frozenset) and namesake == own
+        ):
+            continue
+        wanted[name if namesake is None and uses[name.casefold()] == 1 else f"{name} ({n})"] = own
     return [row(name, region) for name, region in wanted.items()]
 
 

@@ -66,7 +66,7 @@ def simulate_atrophy(
         AccuracyError: The solver did not converge, or the field failed a check.
     """
     mechanics, changes = mechanics or Mechanics(), as_changes(rates)
-    write = [write] if isinstance(write, str) else list(write)
+    write = list(write)
     require_choice("scheme", scheme, get_args(Scheme))
     for name in write:
         require_choice("extra output", name, get_args(Diagnostic))
@@ -100,7 +100,12 @@ def simulate_atrophy(
         "mechanics": mechanics,
         "write": write,
     }
-    inputs = {"image": image, "seg": seg, "label_table": label_table, "mask": mask}
+    inputs: dict[str, object] = {
+        "image": image,
+        "seg": seg,
+        "label_table": label_table,
+        "mask": mask,
+    }
     inputs |= files_of(changes) | model_options.files_of(mechanics)
     manifest = make_manifest("atrophy", options=options, inputs=inputs, seed=seed) | {
         "regions": list(prescription.regions),

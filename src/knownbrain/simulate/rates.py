@@ -104,14 +104,17 @@ def _read_rate_table(source: RateTable, segmentation: Segmentation) -> list[Rate
             losses.append(loss := -loss if source.negate else loss)
             # Tables are written for a whole atlas, background included, and serve many scans.
             if segmentation.atlas.find(region).isdisjoint(segmentation.ids[1:].tolist()):
-                absent.append(region)
+                absent += [region] * (region != "0")
             else:
                 region_ids(region, segmentation)
                 rates.append(Rate(region, f"{100 * loss:.13g}%"))
     if not rates:
         raise InputError(f"{path}: None of its regions is in the labels. Is it for another atlas?")
     if absent:
-        notify(f"{path}: The labels have no voxel of {some(absent)}, so those rows are skipped.")
+        notify(
+            f"{path}: The labels have no voxel of {some(absent)}, so those rows are skipped.",
+            routine=False,
+        )
     if name_key(heading) == "newvalues" and max(losses) <= 0 and not source.negate:
         notify(
             f"{path}: Its values are negative, which means GROWTH. Simul@trophy's own tables use "
