@@ -97,15 +97,22 @@ class threaded:  # noqa: N801 (it is used as a decorator)
             self._serial(cuts[0], cuts[-1], *args)
             return
         try:
-            _pool_started.set()
-            before = numba.get_num_threads()
-            numba.set_num_threads(min(len(cuts) - 1, before))
-            try:
-                self._parallel(np.array(cuts, np.int64), args)
-            finally:
-                numba.set_num_threads(before)
+            if not _pool_started.is_set():
+                _pool_started.set()
+            self._in_pool(np.array(cuts, np.int64), args)
         finally:
             _pool_in_use.release()
+
+    def _in_pool(self, cuts: np.ndarray, args: Any) -> None:
+        if len(cuts) - 1 >= numba.config.NUMBA_NUM_THREADS:
+            self._parallel(cuts, args)
+            return
+        before = numba.get_num_threads()
+        numba.set_num_threads(len(cuts) - 1)  # or the idle threads would spin
+        try:
+            self._parallel(cuts, args)
+        finally:
+            numba.set_num_threads(before)
 
     def over(self, count: int, *args: Any, grain: int = 1) -> None:
         """Share `range(count)` evenly among the threads, at least `grain` items to each."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
+from functools import cache
 from typing import TypeVar
 
 from knownbrain.core.errors import InputError
@@ -15,10 +16,14 @@ _MOST_BY_DEFAULT = 16
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
+@cache
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def thread_count() -> int:
     """The number asked for, up to the cores that this process may use (its share, under SLURM)."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _limit.get() or _MOST_BY_DEFAULT)
+    return min(_cores(), _limit.get() or _MOST_BY_DEFAULT)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ Every voxel within `REACH` of the mask is stored and holds 0, so stencils need n
 outside the mask may read another row's values, and so every kernel gates what it stores.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class Lattice:
     rows: np.ndarray
     size: int
     work: np.ndarray  # cells visited up to the end of each plane
+    _cuts: dict[tuple[int, int], list[int]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def around(cls, mask: np.ndarray) -> "Lattice":
@@ -74,10 +75,12 @@ class Lattice:
 
     def run(self, function: threaded, *args: Any, weight: int = 1) -> None:
         """Call `function(start, stop, rows, *args)` on planes that share the work evenly."""
-        cells = int(self.work[-1])
-        parts = min(thread_count(), cells * weight // _CELLS_PER_THREAD)
-        inner = [int(self.work.searchsorted(cells * n // parts)) for n in range(1, parts)]
-        function.between([REACH, *inner, len(self.work) - REACH], self.rows, *args)
+        if (cuts := self._cuts.get(key := (thread_count(), weight))) is None:
+            cells = int(self.work[-1])
+            parts = min(thread_count(), cells * weight // _CELLS_PER_THREAD)
+            inner = [int(self.work.searchsorted(cells * n // parts)) for n in range(1, parts)]
+            cuts = self._cuts[key] = [REACH, *inner, len(self.work) - REACH]
+        function.between(cuts, self.rows, *args)
 
     def pack(self, box: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The values of a box that is 0 outside the mask."""

@@ -24,7 +24,7 @@ from knownbrain.fields.numerics.simd import WIDTH, load, shuffler, store, where
 
 # Two Jacobi sweeps with these factors make the Chebyshev smoother of the upper spectrum.
 _RELAXATION = (0.57, 1.73)
-_COARSEST_EXTENT = 3
+_COARSEST_EXTENT = 5
 
 
 @dataclass(frozen=True, eq=False)
