@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from knownbrain import __version__
-from knownbrain.cli import atrophy, demo, field
+from knownbrain.cli import atrophy, compat, demo, field, prepare
 from knownbrain.cli.common import OrderedCommand
 
 app = typer.Typer(
@@ -19,8 +19,10 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command()(demo.demo)
+app.command(no_args_is_help=True)(prepare.prepare)
 app.command(cls=OrderedCommand, no_args_is_help=True)(atrophy.atrophy)
 app.add_typer(field.app, name="field")
+app.add_typer(compat.app, name="compat")
 
 
 def _print_version(wanted: bool) -> None:

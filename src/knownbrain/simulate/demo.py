@@ -1,14 +1,11 @@
 """The recipe of `knownbrain demo`: atrophy of the MNI152 template that nilearn bundles."""
 
-from importlib.util import find_spec
-from pathlib import Path
-
 import numpy as np
 from scipy import ndimage
 
 from knownbrain.anatomy.atlas import Tissue
+from knownbrain.anatomy.template import template_file
 from knownbrain.atrophy.prescription import Rate, Sphere
-from knownbrain.core.errors import KnownbrainError
 from knownbrain.core.volumes import Labels
 from knownbrain.formats.volumes import load_image
 from knownbrain.results.result import Result
@@ -21,15 +18,6 @@ _RATES = (
     Sphere((-27, -20, -16), 10, "10%"),
     Sphere((27, -20, -16), 10, "10%"),
 )
-
-
-def template_file(kind: str) -> Path:
-    """The `t1`, `gm` or `wm` of the template, found without nilearn's slow import."""
-    spec = find_spec("nilearn")
-    name = f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
-    if spec is None or spec.origin is None:
-        raise KnownbrainError("The demo's template comes with nilearn. Run: pip install nilearn")
-    return Path(spec.origin).parent / "datasets" / "data" / name
 
 
 def template_tissues() -> Labels:

@@ -1,0 +1,223 @@
+"""Fitting a stripped template to a head: a search for the pose, an affine map, then a warp.
+
+Only the template's brain and a thin dark rim around it are compared, by local correlation, so
+the fit is blind to the scalp, the neck and the bias field.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import numpy as np
+from scipy import fft, ndimage
+from scipy.spatial.transform import Rotation
+
+from knownbrain.core.grid import Grid
+from knownbrain.core.threads import run_jobs
+from knownbrain.core.volumes import Field, Image
+from knownbrain.fields.warp import resample, warp
+
+_RIM_MM = 3
+_SEARCH_MM = 6
+_PITCHES, _TURNS, _SIZES = (-40, -20, 0, 20, 40), (-20, 20), (0.8, 0.92)
+_STARTS = 4
+# The voxel size, the smoothing of each step in mm, and the number of steps.
+_WARP_LEVELS = ((4, 12, 10), (4, 7, 15), (2.5, 5, 12))
+_FIELD_SMOOTHING = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """The template's point x lies at matrix @ (x + field(x)) in the scan."""
+
+    matrix: np.ndarray
+    field: Field
+    match: float  # the mean local correlation after the affine step: 1 is the template itself
+    points: np.ndarray  # where the template's brain lies in the scan, in world coordinates
+
+    def to_scan(self, volumes: list[Image], grid: Grid) -> list[np.ndarray]:
+        """Volumes of the template's space, on a grid of the scan's."""
+        back = self._rough_inverse()
+        indices = np.linalg.inv(self.matrix @ back.grid.affine) @ grid.affine
+
+        def carry(volume: Image) -> np.ndarray:
+            bent = warp(volume, back, "linear").data
+            return ndimage.affine_transform(bent, indices, output_shape=grid.shape, order=1)
+
+        return run_jobs([partial(carry, volume) for volume in volumes])
+
+    def _rough_inverse(self) -> Field:
+        """Damped fixed-point steps, which unlike `invert` tolerate a fold."""
+        grid = _grid_around(self.field.grid, 1.5)
+        parts = [Image(self.field.data[..., n], self.field.grid) for n in range(3)]
+        back = Field(-self.field.data, self.field.grid)
+        for _ in range(8):
+            there = np.stack([warp(part, back, "linear").data for part in parts], axis=-1)
+            back = Field(0.3 * back.data - 0.7 * there, back.grid)
+        return _on_grid(back, grid)
+
+
+class _Level:
+    """The template and the scan at one voxel size."""
+
+    def __init__(self, template: Image, scan: Image, size: float) -> None:
+        self.size = size
+        self.template, self.scan = coarse(template, size), coarse(scan, size)
+        self.grid = self.template.grid
+        inside = Image(template.data > 0.3 * template.data.max(), template.grid)
+        self.brain = coarse(inside, size).data > 0.5
+        away = ndimage.distance_transform_edt(~self.brain, size) - size / 2
+        self.weight = np.clip((_RIM_MM - away) / size + 0.5, 0, 1).astype(np.float32)
+        self.points = self.grid.to_world(np.moveaxis(np.indices(self.grid.shape), 0, -1))
+        self.points = self.points.astype(np.float32)
+        self._support = self._window(self.weight) + 1e-6
+        self.target = self.standardised(self.template.data)
+        self._slopes = np.stack(np.gradient(self.target, size), axis=-1)
+
+    def _window(self, values: np.ndarray) -> np.ndarray:
+        return ndimage.uniform_filter(ndimage.uniform_filter(values, 5), 5)
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        """Without their local mean, and over their local spread."""
+        mean = self._window(self.weight * values) / self._support
+        detail = values - mean
+        variance = self._window(self.weight * detail**2) / self._support
+        floor = (0.03 * np.abs(values[self.brain]).mean()) ** 2 + 1e-12
+        return np.clip(detail / np.sqrt(np.maximum(variance, 0) + floor), -5, 5)
+
+    def pull(self, matrix: np.ndarray, shift: np.ndarray | float = 0) -> np.ndarray:
+        there = (self.points + shift) @ matrix[:3, :3].T.astype(np.float32) + matrix[:3, 3]
+        return warp(self.scan, Field(there - self.points, self.grid), "linear").data
+
+    def compare(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The residual, its slopes, a weight that plays down outliers, and the correlation."""
+        seen = self.standardised(values)
+        residual = self.target - seen
+        slopes = (self._slopes + np.stack(np.gradient(seen, self.size), axis=-1)) / 2
+        pairs = ((seen, self.target), (seen, seen), (self.target, self.target))
+        both, one, other = (float((self.weight * a * b).sum()) for a, b in pairs)
+        weight = self.weight / (1 + (residual / 2) ** 2)
+        return residual, slopes, weight, both / (np.sqrt(one * other) + 1e-9)
+
+
+def align(template: Image, scan: Image) -> Alignment:
+    """Fit a brain to a scan whose header has the head upright to within about 45 degrees."""
+    top = np.percentile(scan.data[scan.data > 0], 98)
+    fine = _WARP_LEVELS[-1][0]
+    scan = coarse(Image(np.clip(scan.data / top, 0, 1), scan.grid), fine)
+    sizes = {_SEARCH_MM, *(size for size, _, _ in _WARP_LEVELS)}
+    levels = {size: _Level(template, scan, size) for size in sizes}
+
+    search = levels[_SEARCH_MM]
+    fits = run_jobs([partial(_fit_affine, search, start, 20) for start in _poses(search)])
+    matrix, _ = max(fits, key=lambda fit: fit[1])
+    matrix, match = _fit_affine(levels[4], matrix, 15)
+
+    field = Field(np.zeros((*search.grid.shape, 3)), search.grid)
+    for size, smoothing, steps in _WARP_LEVELS:
+        field = _fit_warp(levels[size], matrix, field, smoothing, steps)
+    points = (levels[fine].points + field.data)[levels[fine].brain]
+    return Alignment(matrix, field, match, points @ matrix[:3, :3].T + matrix[:3, 3])
+
+
+def coarse(image: Image, size: float) -> Image:
+    """The image smoothed, on cubic voxels that lie along the world's axes."""
+    spacing = image.grid.spacing
+    sigma = 0.42 * np.sqrt(np.maximum(size**2 - spacing**2, 0)) / spacing
+    smooth = Image(ndimage.gaussian_filter(image.data, sigma, truncate=2.5), image.grid)
+    return resample(smooth, _grid_around(image.grid, size), "linear")
+
+
+def _grid_around(grid: Grid, size: float) -> Grid:
+    corners = grid.to_world(np.array(list(product(*((0, n - 1) for n in grid.shape)))))
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    shape = np.floor((high - low) / size + 1e-3).astype(int) + 1
+    affine = np.diag([size, size, size, 1.0])
+    affine[:3, 3] = (low + high - (shape - 1) * size) / 2
+    return Grid(tuple(shape), affine)
+
+
+def _on_grid(field: Field, grid: Grid) -> Field:
+    parts = [resample(Image(field.data[..., n], field.grid), grid, "linear") for n in range(3)]
+    return Field(np.stack([part.data for part in parts], axis=-1), grid)
+
+
+def _poses(level: _Level) -> list[np.ndarray]:
+    """The best of a few turns and sizes, each tried at every shift by Fourier correlation."""
+    # Dividing by the surroundings takes out the bias field, and the floor keeps the air dark.
+    scan = level.scan.data / (ndimage.gaussian_filter(level.scan.data, 5) + 0.1)
+    shape = [fft.next_fast_len(n + 20, real=True) for n in np.maximum(scan.shape, level.grid.shape)]
+    spectrum, squares = fft.rfftn(scan, shape), fft.rfftn(scan**2, shape)
+    middle = (np.array(level.grid.shape) - 1) / 2
+    side = max(level.grid.shape)
+
+    def attempt(angles: tuple[int, int, int], size: float) -> tuple[float, np.ndarray]:
+        linear = size * Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+        inverse = np.linalg.inv(linear)
+        offset = middle - inverse @ np.full(3, side // 2)
+        brain, weight = (
+            ndimage.affine_transform(values, inverse, offset, (side,) * 3, order=1)
+            for values in (level.template.data, level.weight)
+        )
+        total = weight.sum()
+        brain -= (weight * brain).sum() / total
+        of_brain, of_weight = (fft.rfftn(v, shape).conj() for v in (weight * brain, weight))
+        products = (spectrum * of_brain, spectrum * of_weight, squares * of_weight)
+        both, sums, energy = (fft.irfftn(values, shape) for values in products)
+        spread = np.maximum(energy - sums**2 / total, 0.02 * total)
+        score = both / np.sqrt(spread * (weight * brain**2).sum())
+        best = np.array(np.unravel_index(score.argmax(), score.shape))
+        matrix = np.eye(4)
+        matrix[:3, :3] = linear
+        centre = level.scan.grid.to_world((best + side // 2) % shape)
+        matrix[:3, 3] = centre - linear @ level.grid.to_world(middle)
+        return float(score.max()), matrix
+
+    sideways = [(0, 0), *((turn, 0) for turn in _TURNS), *((0, turn) for turn in _TURNS)]
+    choices = product(_PITCHES, sideways, _SIZES)
+    tried = run_jobs([partial(attempt, (pitch, *turn), size) for pitch, turn, size in choices])
+    return [matrix for _, matrix in sorted(tried, key=lambda item: -item[0])[:_STARTS]]
+
+
+def _fit_affine(level: _Level, matrix: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
+    """Gauss-Newton steps on the twelve entries. Returns the best matrix and its correlation."""
+    used = level.weight > 0
+    points = np.c_[level.points[used], np.ones(np.count_nonzero(used))]
+    best = (matrix, -1.0)
+    for _ in range(steps):
+        residual, slopes, weight, match = level.compare(level.pull(matrix))
+        best = max(best, (matrix, match), key=lambda fit: fit[1])
+        rows = (slopes[used][:, :, None] * points[:, None, :]).reshape(-1, 12)
+        weighted = rows * weight[used][:, None]
+        # einsum, because the sums of a matrix product depend on the number of threads.
+        normal = np.einsum("ni,nj->ij", weighted, rows) + 1e-6 * np.eye(12)
+        step = np.linalg.solve(normal, np.einsum("ni,n->i", weighted, residual[used]))
+        matrix = matrix @ (np.eye(4) + np.r_[step.reshape(3, 4), np.zeros((1, 4))])
+        stretches = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+        if not 0.55 < stretches[-1] <= stretches[0] < 1.35:
+            break  # no human brain has this shape
+    return best
+
+
+def _fit_warp(
+    level: _Level, matrix: np.ndarray, start: Field, smoothing: float, steps: int
+) -> Field:
+    """Demons: smooth steps down the residual, each composed with the field so far."""
+    grid = level.grid
+    shift = _on_grid(start, grid).data
+    blur = partial(ndimage.gaussian_filter, sigma=smoothing / level.size, truncate=2.5)
+
+    def advance(part: np.ndarray, step: Field, n: int) -> np.ndarray:
+        moved = warp(Image(part, grid), step, "linear").data + step.data[..., n]
+        return ndimage.gaussian_filter(moved, _FIELD_SMOOTHING)
+
+    for _ in range(steps):
+        residual, slopes, weight, _ = level.compare(level.pull(matrix, shift))
+        sums = [weight * residual * slopes[..., n] for n in range(3)]
+        sums.append(weight * np.einsum("...n,...n", slopes, slopes))
+        *push, stiffness = run_jobs([partial(blur, values) for values in sums])
+        stiffness += 0.05 * stiffness[level.brain].mean() + 1e-12
+        step = Field(np.stack(push, axis=-1) / stiffness[..., None], grid)
+        parts = run_jobs([partial(advance, shift[..., n], step, n) for n in range(3)])
+        shift = np.stack(parts, axis=-1)
+    return Field(shift, grid)

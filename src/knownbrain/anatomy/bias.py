@@ -1,0 +1,46 @@
+"""The bias field of a scan, by N4 (Tustison et al. 2010)."""
+
+from typing import Any
+
+import numpy as np
+
+from knownbrain.core.grid import Box, Grid
+from knownbrain.core.volumes import Image
+
+_SAMPLE_MM = 5
+
+
+def bias_field(image: Image, box: Box, brain: np.ndarray, steps: tuple[int, ...]) -> np.ndarray:
+    """The gain at each voxel of the image, with a median of 1 in `brain`, a mask of the box.
+
+    `steps` has the most iterations at each level. Each level halves the distance between knots.
+    """
+    import SimpleITK as sitk
+
+    strides = np.maximum(np.rint(_SAMPLE_MM / image.grid.spacing), 1).astype(int)
+    every = tuple(slice(None, None, stride) for stride in strides)
+    values = image.data[box][every]
+    used = brain[every] & (values > 0)
+    small: Any = sitk.GetImageFromArray(np.where(used, values / np.median(values[used]), 1).T)
+    n4 = sitk.N4BiasFieldCorrectionImageFilter()
+    n4.SetMaximumNumberOfIterations(steps)
+    n4.SetConvergenceThreshold(0)
+    n4.Execute(small, sitk.GetImageFromArray(used.T.astype(np.uint8)))
+    log = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(small)).T
+    # Away from the brain the spline has no data, and may swing far.
+    log = np.clip(log, log[used].min(), log[used].max()) - np.median(log[used])
+    return _stretched(np.exp(log), box, strides, image.grid)
+
+
+def _stretched(samples: np.ndarray, box: Box, strides: np.ndarray, grid: Grid) -> np.ndarray:
+    """Linear between the samples, and constant past the outermost."""
+    values = samples.T
+    for axis in range(3):
+        along, last = 2 - axis, samples.shape[axis] - 1
+        places = np.clip((np.arange(grid.shape[axis]) - box[axis].start) / strides[axis], 0, last)
+        low = places.astype(int)
+        share = (places - low).astype(np.float32).reshape(-1, *[1] * axis)
+        above = values.take(np.minimum(low + 1, last), along) * share
+        values = values.take(low, along) * (1 - share)
+        values += above
+    return values.T

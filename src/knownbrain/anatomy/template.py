@@ -1,0 +1,59 @@
+"""The MNI152 template that nilearn bundles, and what it says about a scan once fitted to it."""
+
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from knownbrain.anatomy.alignment import Alignment, coarse
+from knownbrain.core.errors import KnownbrainError
+from knownbrain.core.grid import Grid, bounding_box
+from knownbrain.core.volumes import Image
+
+_MARGIN_MM = 14
+_MAP_MM = 1.5
+
+
+def template_file(kind: str) -> Path:
+    """The `t1`, `gm` or `wm` of the template, found without nilearn's slow import."""
+    spec = find_spec("nilearn")
+    name = f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
+    if spec is None or spec.origin is None:
+        raise KnownbrainError("The MNI152 template comes with nilearn. Run: pip install nilearn")
+    return Path(spec.origin).parent / "datasets" / "data" / name
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """A T1 brain that is 0 outside, with maps of it."""
+
+    t1: Image
+    gm: Image
+    wm: Image
+    depth: Image  # in mm below the surface, plus the margin, so that 0 is far outside
+
+    @classmethod
+    def of(cls, t1: Image, gm: Image, wm: Image) -> "Template":
+        """From volumes on one grid, which gets an even margin around the brain."""
+        box = bounding_box(t1.data > 0) or t1.grid.whole
+        margins = np.ceil(_MARGIN_MM / t1.grid.spacing).astype(int).tolist()
+        wide = tuple(slice(s.start - m, s.stop + m) for s, m in zip(box, margins, strict=True))
+
+        def framed(values: np.ndarray) -> Image:
+            padded = np.pad(values[box] / values.max(), [(m, m) for m in margins])
+            return coarse(Image(padded, t1.grid.crop(wide)), _MAP_MM)
+
+        share = framed(t1.data > 0)
+        inside = share.data > 0.5
+        below, above = (ndimage.distance_transform_edt(m, _MAP_MM) for m in (inside, ~inside))
+        depth = np.where(inside, below - _MAP_MM / 2, _MAP_MM / 2 - above)
+        depth = np.maximum(depth + _MARGIN_MM, 0)
+        return cls(framed(t1.data), framed(gm.data), framed(wm.data), Image(depth, share.grid))
+
+    def seen_in(self, grid: Grid, alignment: Alignment) -> tuple[np.ndarray, np.ndarray]:
+        """The depth below the surface in mm, and the priors (3, X, Y, Z) of CSF, grey and white."""
+        depth, grey, white = alignment.to_scan([self.depth, self.gm, self.wm], grid)
+        depth -= _MARGIN_MM
+        return depth, np.stack([np.maximum(1 - grey - white, 0), grey, white])

@@ -1,0 +1,226 @@
+"""The recipe of `knownbrain prepare`."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from knownbrain.anatomy.alignment import Alignment, align
+from knownbrain.anatomy.bias import bias_field
+from knownbrain.anatomy.extraction import (
+    REACH_MM,
+    extract_brain,
+    own_outline,
+    typical_intensities,
+    without_islands,
+)
+from knownbrain.anatomy.fractions import tissue_fractions
+from knownbrain.anatomy.template import Template, template_file
+from knownbrain.core.errors import InputError, blame, require_choice
+from knownbrain.core.grid import Box, Grid, Reorientation, bounding_box
+from knownbrain.core.notices import collect_notices, notify, progress
+from knownbrain.core.threads import use_threads
+from knownbrain.core.volumes import Image, Labels, embed
+from knownbrain.formats.raw import describe
+from knownbrain.formats.volumes import VolumeSource, load_image, load_mask
+from knownbrain.results.manifest import make_manifest
+from knownbrain.results.prepared import TISSUES, Prepared
+from knownbrain.simulate.inputs import onto
+
+TissueModel = Literal["classic", "anatomical"]
+# N4's usual fourth level also flattens some of the real contrast.
+_N4_STEPS = {"classic": (50, 50, 50, 50), "anatomical": (25, 25, 25)}
+_N4_STEPS_FOR_MASK = (15, 15, 15)
+_NO_MATCH, _WEAK_MATCH = 0.35, 0.55
+_FIELD_OF_VIEW_MM = (60, 800)
+_BRAIN_ML = (700, 2200)
+
+
+@dataclass(frozen=True, eq=False)
+class _Brain:
+    """A mask and the tissues' priors, inside a box of the scan."""
+
+    box: Box
+    mask: np.ndarray
+    prior: np.ndarray
+    match: float | None
+
+
+def prepare(
+    image: VolumeSource,
+    *,
+    mask: VolumeSource | None = None,
+    tissues: TissueModel = "classic",
+    seed: int = 0,
+    threads: int | None = None,
+) -> Prepared:
+    """Correct a T1 scan's bias field, find its brain, and split that into CSF, grey and white.
+
+    Args:
+        image: The scan, with or without skull: a path, a nibabel image or an `Image`.
+        mask: A brain mask to use instead of finding one.
+        tissues: `classic` agrees with N4 and a three-class segmentation. `anatomical` fits the
+            intensities of unmixed tissue, which keeps more of the cortex out of the CSF.
+        seed: Recorded in the manifest. Nothing here is drawn at random.
+        threads: By default, all the cores that the process may use.
+
+    Raises:
+        InputError: An input cannot be used, or the scan does not show a T1-weighted brain.
+    """
+    require_choice("tissue model", tissues, get_args(TissueModel))
+    with use_threads(threads), collect_notices() as notices:
+        progress("Reading", 0)
+        original = load_image(image)
+        order = Reorientation.to_ras(original.grid)
+        given = None if mask is None else order.apply(_read_mask(mask, original.grid))
+        with blame(describe(image)):
+            floor = _dark_level(original.data)
+            scan = Image(np.maximum(order.apply(original.data) - floor, 0), order.grid)
+            progress("Fitting the template", 0.05)
+            brain = _find_brain(scan) if given is None else _given_brain(scan, given)
+            progress("Correcting the bias field", 0.45)
+            gain = bias_field(scan, brain.box, brain.mask, _N4_STEPS[tissues])
+            progress("Classifying the tissues", 0.75)
+            corrected = np.ascontiguousarray(scan.data[brain.box] / gain[brain.box])
+            fractions, levels = tissue_fractions(
+                corrected, brain.mask, brain.prior, pure=tissues == "anatomical"
+            )
+        labels, fractions = without_islands(fractions, brain.mask)
+        volumes = fractions.sum(axis=(1, 2, 3), dtype=np.float64) * scan.grid.voxel_volume / 1000
+        _check_volumes(volumes)
+
+    def restored(part: np.ndarray) -> np.ndarray:
+        return order.undo(embed(part, brain.box, scan.grid))
+
+    grid, inputs = original.grid, {"image": image, "mask": mask}
+    manifest = make_manifest("prepare", options={"tissues": tissues}, inputs=inputs, seed=seed) | {
+        "notices": notices,
+        "template_match": brain.match,
+        "volumes_ml": dict(zip(TISSUES, volumes.tolist(), strict=True)),
+        "intensities": dict(zip(TISSUES, (levels + floor).tolist(), strict=True)),
+    }
+    csf, gm, wm = (Image(restored(part), grid) for part in fractions)
+    return Prepared(
+        image=Image((original.data - floor) / order.undo(gain) + floor, grid),
+        mask=Labels(restored(brain.mask), grid),
+        labels=Labels(restored(labels), grid),
+        csf=csf,
+        gm=gm,
+        wm=wm,
+        manifest=manifest,
+    )
+
+
+def _read_mask(source: VolumeSource, grid: Grid) -> np.ndarray:
+    return onto(load_mask(source), grid, source).data > 0
+
+
+def _dark_level(values: np.ndarray) -> float:
+    """0, unless the scan was shifted so that no signal is far below 0, as by z-scoring."""
+    low, high = np.percentile(values[::2, ::2, ::2], [2, 99.9]).tolist()
+    if not high > max(low, 0):
+        raise InputError("The scan is blank, or nearly so. Give a T1-weighted scan of a head.")
+    return low if low < -0.05 * high else 0.0
+
+
+def _template() -> Template:
+    return Template.of(*(load_image(template_file(kind)) for kind in ("t1", "gm", "wm")))
+
+
+def _fits_a_head(grid: Grid) -> bool:
+    extent = grid.spacing * grid.shape
+    least, most = _FIELD_OF_VIEW_MM
+    return bool(min(grid.shape) >= 8 and least <= extent.min() and extent.max() <= most)
+
+
+def _find_brain(scan: Image) -> _Brain:
+    grid = scan.grid
+    if not _fits_a_head(grid):
+        size = " x ".join(f"{mm:.3g}" for mm in grid.spacing * grid.shape)
+        raise InputError(
+            f"It spans {size} mm in {' x '.join(map(str, grid.shape))} voxels, which is no 3-D "
+            "scan of a head. Check the voxel size in its header, or give a brain mask."
+        )
+    template = _template()
+    alignment = align(template.t1, scan)
+    if alignment.match < _NO_MATCH:
+        raise InputError(
+            f"No T1-weighted brain was found in it (the template matches by {alignment.match:.2f}, "
+            "and a head by about 0.7). Check that it is a T1 scan of a whole head, and that its "
+            "header has the right orientation."
+        )
+    _check_fit(alignment, grid)
+    box = _box_around(alignment.points, grid)
+    depth, prior = template.seen_in(grid.crop(box), alignment)
+
+    progress("Extracting the brain", 0.35)
+    gain = bias_field(scan, box, prior[0] < 0.5, _N4_STEPS_FOR_MASK)
+    even = np.ascontiguousarray(scan.data[box] / gain[box])
+    levels = _t1_intensities(even, prior, depth > 0)
+    mask = own_outline(even, depth, levels[1])
+    if mask is None:
+        return _Brain(box, extract_brain(even, depth, levels, grid.spacing), prior, alignment.match)
+    notify("The scan has no skull, so its own outline is the brain mask.")
+    return _Brain(box, mask, prior, alignment.match)
+
+
+def _given_brain(scan: Image, mask: np.ndarray) -> _Brain:
+    box = bounding_box(mask & (scan.data > 0))
+    if box is None:
+        raise InputError("It is 0 all through the mask. Give a mask of this scan.")
+    box = scan.grid.widen(bounding_box(mask) or box, 1)
+    inside = np.ascontiguousarray(mask[box])
+    if _fits_a_head(scan.grid):
+        template = _template()
+        alignment = align(template.t1, Image(scan.data * mask, scan.grid))
+        if alignment.match >= _NO_MATCH:
+            _check_fit(alignment, scan.grid)
+            _, prior = template.seen_in(scan.grid.crop(box), alignment)
+            _t1_intensities(scan.data[box], prior, inside)
+            return _Brain(box, inside, prior, alignment.match)
+    notify(
+        "What lies in the mask does not look like a whole T1-weighted brain. It is classified by "
+        "intensity alone: dark as CSF, and bright as white matter.",
+        routine=False,
+    )
+    return _Brain(box, inside, np.full((3, *inside.shape), 1 / 3, np.float32), None)
+
+
+def _box_around(points: np.ndarray, grid: Grid) -> Box:
+    indices = np.clip(grid.to_indices(points), 0, np.array(grid.shape) - 1).astype(int)
+    ends = zip(indices.min(axis=0).tolist(), indices.max(axis=0).tolist(), strict=True)
+    margin = np.ceil(2 * REACH_MM / grid.spacing).astype(int)
+    return grid.widen(tuple(slice(low, high + 1) for low, high in ends), margin)
+
+
+def _t1_intensities(image: np.ndarray, prior: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    csf, grey, white = levels = typical_intensities(image[inside], prior[:, inside])
+    if not (csf < 0.85 * grey and 1.05 * grey < white):
+        raise InputError(
+            f"Its contrast is not T1-weighted: CSF is about {csf:.3g}, grey matter {grey:.3g} and "
+            f"white matter {white:.3g}, which should rise in that order. Give a T1 scan."
+        )
+    return levels
+
+
+def _check_fit(alignment: Alignment, grid: Grid) -> None:
+    indices = grid.to_indices(alignment.points)
+    if (cut := ((indices < -1) | (indices > grid.shape)).any(axis=1).mean()) > 0.02:
+        notify(f"About {100 * cut:.0f} % of the brain lies outside the scan.", routine=False)
+    if alignment.match < _WEAK_MATCH:
+        notify(
+            f"The scan is unlike a T1-weighted brain: the template matches by {alignment.match:.2f}"
+            ", and a head by about 0.7. Look at the mask and the tissues before using them.",
+            routine=False,
+        )
+
+
+def _check_volumes(volumes: np.ndarray) -> None:
+    csf, grey, white = volumes.tolist()
+    total = csf + grey + white
+    if not _BRAIN_ML[0] < total < _BRAIN_ML[1] or min(grey, white) < 0.2 * total:
+        notify(
+            f"{csf:.0f} mL of CSF, {grey:.0f} mL of grey and {white:.0f} mL of white matter are "
+            "unusual for a brain. Look at the mask and the tissues before using them.",
+            routine=False,
+        )
