@@ -114,7 +114,7 @@ def test_shares_sum_to_any_warped_mask(shape, seed):
     image, field = rough(shape, seed, 1)
     mask = image.data > 0.5
     expected = kb.warp(kb.Image(mask, image.grid), field).data.sum(dtype=float)
-    assert voxel_shares(field, image.grid.whole)[mask].sum() == pytest.approx(expected, abs=2e-3)
+    assert voxel_shares(field, image.grid)[mask].sum() == pytest.approx(expected, abs=2e-3)
 
 
 @every_grid

@@ -73,7 +73,7 @@ def test_headers_and_manifest(files):
         manifest["inputs"]["seg"]["sha256"]
         == hashlib.sha256((files / "seg.mgz").read_bytes()).hexdigest()
     )
-    assert manifest["options"]["rates"][0] == {"type": "Rate", "region": "cortex", "loss": "4%"}
+    assert manifest["options"]["rates"][0].items() >= {"region": "cortex", "loss": "4%"}.items()
     assert manifest["versions"]["numpy"] == np.__version__
 
 

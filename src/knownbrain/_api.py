@@ -1,6 +1,7 @@
 """Where each public name lives."""
 
 # ruff: noqa: F401
+from knownbrain.appearance.scanner import Scanner
 from knownbrain.atrophy.prescription import Rate, Sphere
 from knownbrain.core.errors import AccuracyError, InputError, KnownbrainError
 from knownbrain.core.grid import Grid
@@ -14,5 +15,7 @@ from knownbrain.formats.writing import save_volume
 from knownbrain.results.result import Result, Scan, load_result
 from knownbrain.results.truth import Truth
 from knownbrain.simulate.atrophy import simulate_atrophy
+from knownbrain.simulate.like import Like
 from knownbrain.simulate.mechanics import Mechanics
 from knownbrain.simulate.rates import RateMap, RateTable
+from knownbrain.simulate.rescans import Rescan

@@ -17,26 +17,28 @@ _UNFOLDING_ROUNDS = 40
 _BESIDE_TISSUE, _IN_A_GAP = 0.4, 0.05
 
 
-def first_guess(medium: Medium) -> Medium:
-    """The linear problem whose answer needs the least correction.
+def stiffened(medium: Medium) -> Medium:
+    """With CSF that changes little right beside tissue.
 
-    Its divergence is that of an even shrinkage to 1 - a. And its CSF changes little right beside
-    tissue: central differences would smear that change into the tissue, and taking it out again
-    leaves a checkerboard.
+    Central differences would smear that change into the tissue, and taking it out again leaves a
+    checkerboard.
     """
     tissue = medium.inside & ~medium.free
     beside, gap = np.zeros_like(tissue), np.zeros_like(tissue)
-    for axis in range(3):
-        high(beside, axis)[...] |= low(tissue, axis)
-        low(beside, axis)[...] |= high(tissue, axis)
-        high(low(gap, axis), axis)[...] |= low(low(tissue, axis), axis) & high(
-            high(tissue, axis), axis
-        )
+    for n in range(3):
+        high(beside, n)[...] |= low(tissue, n)
+        low(beside, n)[...] |= high(tissue, n)
+        high(low(gap, n), n)[...] |= low(low(tissue, n), n) & high(high(tissue, n), n)
     shares = np.array([1, _BESIDE_TISSUE, _IN_A_GAP], np.float32)
-    k = medium.k * shares[beside.view(np.uint8) + gap]
-    rate, changing = np.zeros_like(medium.rate), medium.rate != 0
-    rate[changing] = 3 - 3 * np.cbrt(1 - medium.rate[changing].astype(float))
-    return replace(medium, rate=rate, k=k)
+    return replace(medium, k=medium.k * shares[beside.view(np.uint8) + gap])
+
+
+def linear_rate(loss: np.ndarray) -> np.ndarray:
+    """Minus the divergence of an even shrinkage to 1 - loss."""
+    rate = np.cbrt(1 - loss)
+    rate -= 1
+    rate *= -3
+    return rate
 
 
 def faces_touched(shape: tuple[int, ...]) -> np.ndarray:
@@ -47,27 +49,36 @@ def faces_touched(shape: tuple[int, ...]) -> np.ndarray:
     return count
 
 
-def correct(u: np.ndarray, medium: Medium, lattice: Lattice) -> None:
-    """Change `u` (in voxels) a little, so that J = 1 - a in tissue and nothing folds."""
-    faces = faces_touched(medium.grid.shape)
-    movable = np.stack([~medium.held(axis) & (faces == 0) for axis in range(3)])
-    # The faces of the image stay put. Their Jacobian is one-sided, so it sees twice the change
-    # that a central difference does; and on its edges nothing can change at all.
-    target = 1 - medium.rate
-    target[faces == 1] = 1 - medium.rate[faces == 1] / 2
-    target *= medium.inside & ~medium.free & (faces < 2)
-    matcher = JacobianMatcher(lattice, medium.grid.spacing, target, movable)
-    u *= movable
-    worst_seen = -np.inf
-    for attempt in range(_UNFOLDING_ROUNDS):
-        packed = lattice.pack_each(u)
-        if not matcher.match(packed, tolerance=_MATCH_TOLERANCE).worst <= 2 * _MATCH_TOLERANCE:
-            break
-        least = open_flat_corners(lattice.unpack(packed, u), movable)
-        if least >= FLAT:
-            return
-        if attempt % 5 == 0:
-            if least <= worst_seen:
+class Correction:
+    """Changes a displacement a little, so that J = 1 - loss in tissue and nothing folds."""
+
+    def __init__(self, medium: Medium, lattice: Lattice) -> None:
+        # The faces of the image stay put. Their Jacobian is one-sided, so it sees twice the change
+        # that a central difference does; and on its edges nothing can change at all.
+        faces = faces_touched(medium.grid.shape)
+        self._on_a_face = np.nonzero(faces == 1)
+        self._movable = np.stack([~medium.held(axis) & (faces == 0) for axis in range(3)])
+        self._cells = medium.inside & ~medium.free & (faces < 2)
+        self._lattice = lattice
+        self._matcher = JacobianMatcher(lattice, medium.grid.spacing, self._cells, self._movable)
+
+    def apply(self, u: np.ndarray, loss: np.ndarray) -> None:
+        """`u` is (3, X, Y, Z) in voxels, and is changed in place."""
+        target = 1 - loss
+        target[self._on_a_face] = 1 - loss[self._on_a_face] / 2
+        target *= self._cells
+        u *= self._movable
+        worst_seen = -np.inf
+        for attempt in range(_UNFOLDING_ROUNDS):
+            packed = self._lattice.pack_each(u)
+            match = self._matcher.match(packed, target, tolerance=_MATCH_TOLERANCE)
+            if not match.worst <= 2 * _MATCH_TOLERANCE:
                 break
-            worst_seen = least
-    raise folding_error(medium.rate * ~medium.free)
+            least = open_flat_corners(self._lattice.unpack(packed, u), self._movable)
+            if least >= FLAT:
+                return
+            if attempt % 5 == 0:
+                if least <= worst_seen:
+                    break
+                worst_seen = least
+        raise folding_error(loss)

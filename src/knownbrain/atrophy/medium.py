@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from knownbrain.core.errors import InputError
-from knownbrain.core.grid import Grid, Reorientation, bounding_box
+from knownbrain.core.grid import Box, Grid, Reorientation, bounding_box
 
 _ROOM_ADVICE = "Ask for less growth, or give the brain more CSF with --rim or --mask."
 
@@ -19,19 +19,18 @@ class Medium:
     grid: Grid
     inside: np.ndarray  # everything else is skull
     free: np.ndarray  # voxels whose volume is the solver's to choose
-    rate: np.ndarray
     mu: np.ndarray
     lame: np.ndarray  # lambda: a scalar, or six values on the world axes
     k: np.ndarray
     falx: np.ndarray  # voxels that are held ...
-    falx_normal: int | None = None  # ... along this world axis, or along all if None
+    falx_normal: int | None = None  # ... along this axis (in RAS order, a world axis), or all
 
     def _mapped(self, grid: Grid, function: Any) -> "Medium":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         arrays = {name: function(v) for name, v in values.items() if isinstance(v, np.ndarray)}
         return replace(self, grid=grid, **arrays)
 
-    def cropped(self) -> tuple["Medium", Any]:
+    def cropped(self) -> tuple["Medium", Box]:
         """The inside with one voxel around it, and the box that this was cut from."""
         box = self.grid.widen(bounding_box(self.inside) or self.grid.whole, 1)
         return self._mapped(self.grid.crop(box), lambda array: array[box]), box
@@ -44,44 +43,52 @@ class Medium:
         return self._mapped(order.grid, turn)
 
     def held(self, axis: int) -> np.ndarray:
-        """Voxels that do not move along an axis of a grid in RAS order."""
+        """Voxels that do not move along a voxel axis."""
         return ~self.inside | self.falx if self.falx_normal in (None, axis) else ~self.inside
 
 
-def balanced(medium: Medium, *, compensate: bool) -> Medium:
-    """Refuse what no field can deliver, and drop sealed parts in which nothing happens.
+class Compartments:
+    """The connected parts of a medium. No volume can pass from one to another."""
 
-    With `compensate`, the CSF of each connected part gets the one rate that makes up for its
-    tissue, and loses its k.
-    """
-    open_space = medium.inside & ~medium.falx if medium.falx_normal is None else medium.inside
-    parts, count = ndimage.label(open_space)
-
-    def per_part(mask: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        return np.bincount(parts[mask], None if weights is None else weights[mask], count + 1)
-
-    fluid, changing = medium.free & ~medium.falx, medium.rate != 0
-    room, changes, loss = per_part(fluid), per_part(changing), per_part(changing, medium.rate)
-    if (sealed := (room == 0) & (changes > 0)).any():
-        place = medium.grid.to_world(np.argwhere(sealed[parts] & changing)[0])
-        raise InputError(
-            f"{changes[sealed].sum():,} voxels with a rate, such as the one at "
-            f"({', '.join(f'{x:.0f}' for x in place)}) mm, are sealed off from any free CSF, so "
-            "their volume cannot change. Label CSF beside them, or add some with --rim."
-        )
-    if (crowded := (-loss >= room) & (changes > 0)).any():
-        growth, space = (v[crowded].sum() * medium.grid.voxel_volume / 1000 for v in (-loss, room))
-        raise InputError(
-            f"There is no room in the CSF: the tissue is to grow by {growth:.3g} mL, and the CSF "
-            f"holds {space:.3g} mL. {_ROOM_ADVICE}"
-        )
-    if (idle := room == 0)[1:].any():
+    def __init__(self, medium: Medium) -> None:
+        rigid = medium.falx_normal is None
+        self._parts, self._count = ndimage.label(medium.inside & ~(medium.falx & rigid))
+        self._grid = medium.grid
+        self.fluid = medium.free & ~medium.falx
+        self._room = self._per_part(self.fluid)
+        idle = self._room == 0
         idle[0] = False
-        medium = replace(medium, inside=medium.inside & ~idle[parts])
-    if compensate:
-        uniform = (-loss / np.maximum(room, 1)).astype(np.float32)[parts]
-        medium = replace(medium, rate=np.where(fluid, uniform, medium.rate), k=medium.k * ~fluid)
-    return medium
+        # Parts with no CSF can only stand still, so the solver need not see them.
+        self.active = medium.inside & ~idle[self._parts] if idle.any() else medium.inside
+
+    def _per_part(self, mask: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        chosen = None if weights is None else weights[mask]
+        return np.bincount(self._parts[mask], chosen, self._count + 1)
+
+    def check(self, rate: np.ndarray) -> None:
+        """Refuse what no field can deliver."""
+        changing = (rate != 0) & ~self.fluid
+        if (sealed := changing & ~self.active).any():
+            place = self._grid.to_world(np.argwhere(sealed)[0])
+            raise InputError(
+                f"{np.count_nonzero(sealed):,} voxels with a rate, such as the one at "
+                f"({', '.join(f'{x:.0f}' for x in place)}) mm, are sealed off from any free CSF, "
+                "so their volume cannot change. Label CSF beside them, or add some with --rim."
+            )
+        growth = -self._per_part(changing, rate)
+        if (crowded := (growth >= self._room) & (growth > 0)).any():
+            millilitres = self._grid.voxel_volume / 1000
+            needed, space = (v[crowded].sum() * millilitres for v in (growth, self._room))
+            raise InputError(
+                f"There is no room in the CSF: the tissue is to grow by {needed:.3g} mL, and the "
+                f"CSF holds {space:.3g} mL. {_ROOM_ADVICE}"
+            )
+
+    def compensated(self, rate: np.ndarray) -> np.ndarray:
+        """With the one rate in each part's CSF that makes up for its tissue."""
+        loss = self._per_part((rate != 0) & ~self.fluid, rate)
+        uniform = (-loss / np.maximum(self._room, 1)).astype(np.float32)
+        return np.where(self.fluid, uniform[self._parts], rate)
 
 
 def folding_error(rate: np.ndarray) -> InputError:

@@ -1,8 +1,10 @@
 """What is to shrink or grow, and by how much. A rate is the share of the volume that is lost."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from itertools import groupby, pairwise
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,9 @@ from knownbrain.anatomy.segmentation import Segmentation
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
 from knownbrain.core.text import parse_number, parse_share
+
+# Far more than any skull has room for, and far from overflow.
+_MOST_LOG_GROWTH = 20
 
 
 def as_rate(value: float | str) -> float:
@@ -24,14 +29,23 @@ def as_rate(value: float | str) -> float:
 
 @dataclass(frozen=True)
 class Rate:
-    """A rate for a region: a label's id or name, or a group. `Rate("cortex", "4%")`"""
+    """A rate for a region: a label's id or name, or a group. `Rate("cortex", "4%")`
+
+    It holds from the time `start` to the time `end`; by default, always.
+    """
 
     region: str | int
     loss: float | str
+    _: KW_ONLY
+    start: float | None = None
+    end: float | None = None
 
     def __post_init__(self) -> None:
         with blame(self.name):
             as_rate(self.loss)
+            start = -np.inf if self.start is None else self.start
+            if not start < (np.inf if self.end is None else self.end):
+                raise InputError(f"It runs from {self.start} to {self.end}. Let it end later.")
 
     @property
     def name(self) -> str:
@@ -84,45 +98,83 @@ class VoxelRates:
     values: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
 class Prescription:
-    rate: np.ndarray
-    prescribed: np.ndarray  # all tissue, and the CSF that was given a rate
-    regions: dict[str, frozenset[int] | np.ndarray]  # by the user's name: ids, or a mask
+    """Changes in order. At any time the later one wins, and other tissue keeps its volume."""
+
+    def __init__(
+        self,
+        changes: Sequence[Rate | Sphere | VoxelRates],
+        segmentation: Segmentation,
+        tissues: np.ndarray,
+    ) -> None:
+        brain = (tissues == BRAIN[0].value) | (tissues == BRAIN[1].value)
+        self._segmentation = segmentation
+        self._changes = [(change, _extent(change, segmentation, brain)) for change in changes]
+        #: By the user's name: label ids, or a mask.
+        self.regions = {change.name: extent for change, extent in self._changes}
+        ids = [n for _, extent in self._changes if isinstance(extent, frozenset) for n in extent]
+        #: All tissue, and the CSF that has a rate at any time.
+        self.prescribed = brain | segmentation.mask(ids)
+
+    def rate_at(self, time: float) -> np.ndarray:
+        rate = np.zeros_like(self.prescribed, np.float32)
+        active = [pair for pair in self._changes if _is_active(pair[0], time)]
+        for are_labels, run in groupby(active, key=lambda pair: isinstance(pair[0], Rate)):
+            if are_labels:  # a table's hundred rates are painted in one pass
+                self._paint_labels(rate, list(run))
+                continue
+            for change, mask in run:
+                values = change.values if isinstance(change, VoxelRates) else as_rate(change.loss)
+                np.copyto(rate, values, where=mask)
+        return rate
+
+    def _paint_labels(self, rate: np.ndarray, changes: list[Any]) -> None:
+        ids = self._segmentation.ids
+        by_label = np.full(len(ids), np.nan, np.float32)
+        for change, region in changes:
+            by_label[ids.searchsorted(list(region))] = as_rate(change.loss)
+        values = self._segmentation.per_voxel(by_label)
+        np.copyto(rate, values, where=~np.isnan(values))
+
+    def losses(self, times: Sequence[float]) -> Iterator[np.ndarray]:
+        """The share of its baseline volume that each voxel has lost, at each of increasing times.
+
+        Rates compound: a constant rate a leaves (1 - a)^t.
+        """
+        rates = [change for change, _ in self._changes if isinstance(change, Rate)]
+        switches = {t for rate in rates for t in (rate.start, rate.end) if t is not None}
+        log_volume, now = np.zeros_like(self.prescribed, np.float64), 0.0
+        log_rates: dict[int, np.ndarray] = {}
+        for time in times:
+            if now < 0 <= time:
+                log_volume[...], now = 0, 0.0
+            between = [t for t in switches if min(now, time) < t < max(now, time)]
+            for begin, end in pairwise(sorted([now, time, *between], reverse=time < now)):
+                middle = (begin + end) / 2
+                if (period := sum(t <= middle for t in switches)) not in log_rates:
+                    log_rates = {period: np.log1p(-self.rate_at(middle), dtype=np.float64)}
+                log_volume += (end - begin) * log_rates[period]
+            now = time
+            loss = np.expm1(np.minimum(log_volume, _MOST_LOG_GROWTH)).astype(np.float32)
+            loss[np.abs(loss) < 1e-10] = 0  # what is left of a change that was undone
+            yield 0 - loss
 
 
-def prescribe(
-    changes: Sequence[Rate | Sphere | VoxelRates], segmentation: Segmentation, tissues: np.ndarray
-) -> Prescription:
-    """Paint the changes in order, so that the later one wins. Other tissue keeps its volume."""
-    brain = (tissues == BRAIN[0].value) | (tissues == BRAIN[1].value)
-    rate, prescribed = np.zeros_like(tissues, np.float32), brain.copy(order="K")
-    regions: dict[str, frozenset[int] | np.ndarray] = {}
-    by_label = np.full(len(segmentation.ids), np.nan, np.float32)
+def _is_active(change: Rate | Sphere | VoxelRates, time: float) -> bool:
+    if not isinstance(change, Rate):
+        return True
+    begun = change.start is None or change.start <= time
+    return begun and (change.end is None or time < change.end)
 
-    def paint_labels() -> None:
-        if not np.isnan(by_label).all():
-            values = segmentation.per_voxel(by_label)
-            given = ~np.isnan(values)
-            np.copyto(rate, values, where=given)
-            np.logical_or(prescribed, given, out=prescribed)
-            by_label.fill(np.nan)
 
-    for change in changes:
-        if isinstance(change, Rate):  # a table's hundred rates are painted in one pass
-            regions[change.name] = ids = region_ids(change.name, segmentation)
-            by_label[segmentation.ids.searchsorted(list(ids))] = as_rate(change.loss)
-            continue
-        paint_labels()
-        if isinstance(change, Sphere):
-            mask, loss = _sphere_mask(change, segmentation, brain), np.float32(as_rate(change.loss))
-            np.copyto(rate, loss, where=mask)
-        else:
-            mask = _map_mask(change, brain)
-            np.copyto(rate, change.values, where=mask)
-        regions[change.name] = mask
-    paint_labels()
-    return Prescription(rate, prescribed, regions)
+def _extent(
+    change: Rate | Sphere | VoxelRates, segmentation: Segmentation, brain: np.ndarray
+) -> Any:
+    if isinstance(change, Rate):
+        return region_ids(change.name, segmentation)
+    if isinstance(change, Sphere):
+        return _sphere_mask(change, segmentation, brain)
+    return _map_mask(change, brain)
 
 
 def region_ids(region: str, segmentation: Segmentation) -> frozenset[int]:

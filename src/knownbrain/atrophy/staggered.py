@@ -45,12 +45,12 @@ def fluidity(medium: Medium) -> np.ndarray:
     return out
 
 
-def force(medium: Medium) -> np.ndarray:
+def force(medium: Medium, rate: np.ndarray) -> np.ndarray:
     """(mu + lambda) grad a, on the faces inside the tissue, with the least voxel side as 1."""
     tissue = medium.inside & ~medium.free
     out = np.zeros((3, *medium.grid.shape), np.float32)
     for n, spacing in enumerate(medium.grid.spacing):
-        slope = np.subtract(high(medium.rate, n), low(medium.rate, n), out=high(out[n], n))
+        slope = np.subtract(high(rate, n), low(rate, n), out=high(out[n], n))
         slope *= _between(tissue, n)
         slope *= float(medium.grid.spacing.min() / spacing)
     if medium.lame.ndim == 3:

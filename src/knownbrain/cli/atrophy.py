@@ -1,13 +1,22 @@
 """`knownbrain atrophy`"""
 
+from itertools import zip_longest
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
-from knownbrain.cli import common
+from knownbrain.cli import common, scanner
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.text import parse_number
+
+_NEEDS = {
+    "negate_table": "table",
+    "registration": "intensity_from",
+    "intensity_field_from": "intensity_field",
+    "tensor_layout": "lambda_tensor",
+    "falx_normal": "falx",
+}
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
@@ -19,8 +28,11 @@ def atrophy(
     image: Annotated[Path, typer.Argument(metavar="T1", help="The baseline scan.")],
     output: Annotated[Path, _option("DIR", "The result folder.", "--output", "-o")],
     seg: Annotated[
-        Path, _option("LABELS", "FreeSurfer ids, or 0 fixed, 1 CSF, 2 grey and 3 white matter.")
-    ],
+        Path | None,
+        _option(
+            "LABELS", "FreeSurfer ids, or 0 fixed, 1 CSF, 2 GM, 3 WM. [default: as by prepare]"
+        ),
+    ] = None,
     label_table: Annotated[
         Path | None, _option("FILE", "Id, name and tissue class, for any other atlas.")
     ] = None,
@@ -45,6 +57,48 @@ def atrophy(
     sphere: Annotated[
         list[str] | None, _option("X,Y,Z,R=7%", "A rate for the tissue in a sphere, in RAS mm.")
     ] = None,
+    like: Annotated[
+        Path | None, _option("FILE", "Take rates from a follow-up scan, or from a forward field.")
+    ] = None,
+    like_mode: Annotated[
+        Literal["map", "regions"] | None, typer.Option(help="Keep the map, or each label's mean.")
+    ] = None,
+    like_interval: Annotated[float, _option("T", "The time that this change took.")] = 1,
+    like_smooth: Annotated[float, _option("MM", "Smooth the change inside tissue.")] = 0,
+    like_from: Annotated[
+        common.Convention | None, _option("CONVENTION", "The field's, as in `field --from`.")
+    ] = None,
+    like_seg: Annotated[
+        Path | None, _option("LABELS", "The change is another person's, with these labels.")
+    ] = None,
+    like_baseline: Annotated[Path | None, _option("T1", "That person's baseline scan.")] = None,
+    times: Annotated[
+        str, _option("1,2,3", "One follow-up for each time. Negative times are in the past.")
+    ] = "1",
+    intensity_from: Annotated[
+        list[Path] | None, _option("SCAN", "A rescan of the same person; one for each time.")
+    ] = None,
+    registration: Annotated[
+        Literal["auto", "rigid", "affine", "deformable", "none"],
+        typer.Option(help="How to align rescans. auto deforms them if their anatomy differs."),
+    ] = "auto",
+    intensity_field: Annotated[
+        list[Path] | None, _option("FIELD", "Your own registration, for each rescan.")
+    ] = None,
+    intensity_field_from: Annotated[
+        common.Convention | None, _option("CONVENTION", "Those fields', as in `field --from`.")
+    ] = None,
+    render: Annotated[
+        Literal["resample"], typer.Option(help="Follow-ups are real scans, resampled.")
+    ] = "resample",
+    noise: scanner.Noise = "0",
+    bias: scanner.Bias = "0",
+    contrast: scanner.Contrast = "0",
+    ghosting: scanner.Ghosting = "0",
+    ringing: scanner.Ringing = "0",
+    distortion: scanner.Distortion = "0",
+    reposition: scanner.Reposition = "0,0",
+    resample_baseline: scanner.ResampleBaseline = False,
     model: Annotated[
         Literal["biomechanical"], typer.Option(help="The model of Khanal et al. (2017).")
     ] = "biomechanical",
@@ -93,10 +147,10 @@ def atrophy(
     no_report: common.NoReport = False,
     debug: common.Debug = False,
 ) -> None:
-    """Make a follow-up scan in which each region has lost a known share of its volume.
+    """Make follow-up scans in which each region has lost a known share of its volume.
 
-    --rate, --table, --map and --sphere may be repeated and mixed. Where they overlap, the later
-    one wins. For example:
+    --rate, --table, --map and --sphere may be repeated, and mixed with each other and with --like.
+    Where they overlap, the later one wins. For example:
 
     \b
       knownbrain atrophy T1.mgz --seg aparc+aseg.mgz --rate cortex=4% --rate hippocampus=10% -o out
@@ -105,15 +159,24 @@ def atrophy(
         import knownbrain as kb
         from knownbrain.results.folder import check_folder
 
-        if negate_table and not table:
-            raise InputError("--negate-table applies only to --table. Leave it out.")
+        order = context.meta["order"]
+        _check_companions(order)
+        if intensity_field and len(intensity_field) != len(intensity_from or ()):
+            raise InputError("Give one --intensity-field for each --intensity-from, or none.")
+        rescans = [
+            kb.Rescan(scan, registration=registration, field=field, convention=intensity_field_from)
+            for scan, field in zip_longest(intensity_from or (), intensity_field or ())
+        ]
+        observed: Any = {"mode": like_mode, "interval": like_interval, "smooth": like_smooth}
+        observed |= {"convention": like_from, "seg": like_seg, "baseline": like_baseline}
         given: dict[str, Any] = {
+            "like": (kb.Like(path, **observed) for path in [like] if path),
             "rate": map(kb.Rate.parse, rate or ()),
             "table": (kb.RateTable(path, negate=negate_table) for path in table or ()),
             "maps": map(kb.RateMap, maps or ()),
             "sphere": map(kb.Sphere.parse, sphere or ()),
         }
-        rates = [next(given[name]) for name in context.meta["order"] if name in given]
+        rates = [next(given[name]) for name in order if name in given]
         mechanics = kb.Mechanics(
             mu=_material("--mu", mu, mu_image, 1.0),
             lame=_material("--lambda", lame, lambda_image, 0.0),
@@ -128,12 +191,15 @@ def atrophy(
             tolerance=tolerance,
             max_iterations=max_iterations,
         )
-        check_folder(output, force=force, inputs=[image, seg])
+        check_folder(output, force=force, inputs=[image])
         extras: Any = [name.strip() for names in write or () for name in names.split(",")]
         result = kb.simulate_atrophy(
             image,
             seg=seg,
             rates=rates,
+            times=common.parse_numbers("--times", times),
+            intensity_from=rescans,
+            scanner=scanner.from_options(context.params),
             label_table=label_table,
             mask=mask,
             rim=rim,
@@ -145,6 +211,17 @@ def atrophy(
         common.save(result, output, force=force, no_report=no_report)
     if not quiet:
         common.print_summary(result, output, no_report=no_report)
+
+
+def _check_companions(order: list[str]) -> None:
+    """An option that would do nothing is more likely a mistake than a wish."""
+    if order.count("like") > 1:
+        raise InputError("--like is given twice. Give it once.")
+    for name in order:
+        needs = "like" if name.startswith("like_") else _NEEDS.get(name)
+        if needs and needs not in order:
+            first, second = (word.replace("_", "-") for word in (name, needs))
+            raise InputError(f"--{first} applies only with --{second}. Give that too, or neither.")
 
 
 def _material(

@@ -5,13 +5,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer.core import TyperCommand
 
-from knownbrain.core.errors import InputError, KnownbrainError
-from knownbrain.core.notices import log, progress
+from knownbrain.core.errors import InputError, KnownbrainError, blame
+from knownbrain.core.notices import log
+from knownbrain.core.text import parse_number
 from knownbrain.core.threads import use_threads
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace an earlier output.
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
+Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
 _SUMMARY_ROWS = 12
 
 
@@ -33,6 +35,11 @@ class OrderedCommand(TyperCommand):
         *_, order = self.make_parser(ctx).parse_args(list(args))
         ctx.meta["order"] = [parameter.name for parameter in order]
         return super().parse_args(ctx, args)
+
+
+def parse_numbers(flag: str, text: str) -> list[float]:
+    with blame(flag):
+        return [parse_number(part) for part in text.split(",")]
 
 
 class _Terminal(logging.Handler):
@@ -89,20 +96,22 @@ def _explain(error: Exception) -> str:
 
 
 def save(result: "Result", folder: Path, *, force: bool, no_report: bool) -> None:
-    progress("Writing", 0.8)
     result.save(folder, force=force, report=not no_report)
 
 
 def print_summary(result: "Result", folder: Path, *, no_report: bool) -> None:
     from knownbrain.results.truth import in_words
 
-    named = [row for row in result.truth if row.region in (*result.manifest["regions"], "brain")]
+    last = [row for row in result.truth if row.scan == result.truth[-1].scan]
+    named = [row for row in last if row.region in (*result.manifest["regions"], "brain")]
+    if len(result.scans) > 2 or last[0].time != 1:
+        print(f"Scan {last[0].scan}, at time {last[0].time:g}:")
     shown = named if len(named) <= _SUMMARY_ROWS else [*named[: _SUMMARY_ROWS - 1], named[-1]]
     lines: list[tuple[str, ...]] = [("region", "asked", "achieved", "recount")]
     lines += [(r.region, *map(in_words, (r.asked, r.achieved, r.recount))) for r in shown]
     width = max(len(line[0]) for line in lines)
     for region, *values in lines:
         print(region.ljust(width), *(value.rjust(15) for value in values))
-    print(f"\nTruth for all {len(result.truth)} regions: {folder / 'truth.tsv'}")
+    print(f"\nTruth for all {len(last)} regions: {folder / 'truth.tsv'}")
     if not no_report:
         print(f"Report: {(folder / 'report.html').absolute()}")

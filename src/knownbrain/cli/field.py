@@ -15,13 +15,13 @@ app = typer.Typer(
     no_args_is_help=True, help="Work with displacement fields from ANTs, FSL, MRtrix or knownbrain."
 )
 
-_Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
 FieldFile = Annotated[Path, typer.Argument(metavar="FIELD", help="A displacement field.")]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
 From = Annotated[
-    _Convention | None, typer.Option("--from", help="The input's convention, if it is not ITK's.")
+    common.Convention | None,
+    typer.Option("--from", help="The input's convention, if it is not ITK's."),
 ]
-To = Annotated[_Convention, typer.Option("--to", help="The output's convention.")]
+To = Annotated[common.Convention, typer.Option("--to", help="The output's convention.")]
 Moving = Annotated[
     Path | None,
     typer.Option(metavar="IMAGE", help="For FSL: the image that the warp points into (--in)."),

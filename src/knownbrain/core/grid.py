@@ -57,6 +57,10 @@ class Grid:
     def to_indices(self, points: np.ndarray) -> np.ndarray:
         return (np.asarray(points) - self.affine[:3, 3]) @ np.linalg.inv(self.affine[:3, :3]).T
 
+    def contains(self, indices: np.ndarray) -> np.ndarray:
+        """Whether each point, given by its indices, lies in one of the voxels."""
+        return np.asarray(((indices >= -0.5) & (indices < np.array(self.shape) - 0.5)).all(axis=-1))
+
     def matches(self, other: "Grid") -> bool:
         """Whether both have the same voxels in the same order, to the rounding of a header."""
         corners = np.array(list(product(*((0, n - 1) for n in self.shape))))
@@ -67,6 +71,12 @@ class Grid:
         affine = self.affine.copy()
         affine[:3, 3] = self.to_world(np.array([part.start for part in box]))
         return Grid(tuple(part.stop - part.start for part in box), affine)
+
+    def box_of(self, part: "Grid") -> Box | None:
+        """The box that `part` was cropped from, or None if it is no crop of this grid."""
+        first = self.to_indices(part.affine[:3, 3]).round().astype(int).tolist()
+        box = tuple(slice(n, n + size) for n, size in zip(first, part.shape, strict=True))
+        return box if self.widen(box, 0) == box and self.crop(box).matches(part) else None
 
     def widen(self, box: Box, margin: int | np.ndarray) -> Box:
         """The box with a margin of voxels, as far as the grid goes."""
@@ -84,6 +94,12 @@ def bounding_box(mask: np.ndarray) -> Box | None:
         return None
     used = map(np.flatnonzero, (plane.any(axis=1), plane.any(axis=0), mask.any(axis=(0, 1))))
     return tuple(slice(int(indices[0]), int(indices[-1]) + 1) for indices in used)
+
+
+def shift_box(box: Box, by: Box, sign: int = 1) -> Box:
+    """A box inside `by` in the indices of the whole grid; with a sign of -1, the reverse."""
+    pairs = zip(box, by, strict=True)
+    return tuple(slice(a.start + sign * b.start, a.stop + sign * b.start) for a, b in pairs)
 
 
 def enclosing(boxes: list[Box]) -> Box:

@@ -30,3 +30,5 @@ def collect_notices() -> Iterator[list[str]]:
         yield notices
     finally:
         _collected.reset(token)
+        if (outer := _collected.get()) is not None:
+            outer += notices

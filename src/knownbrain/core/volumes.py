@@ -31,8 +31,16 @@ def embed(part: np.ndarray, box: Box, grid: Grid, fill: float = 0) -> np.ndarray
     return whole
 
 
+class _Volume:
+    data: np.ndarray
+
+    def within(self, box: Box) -> np.ndarray:
+        """The values in a box of voxels."""
+        return self.data[box]
+
+
 @dataclass(frozen=True, eq=False)
-class Image:
+class Image(_Volume):
     """Intensities, or any other float32 value a voxel."""
 
     data: np.ndarray
@@ -43,7 +51,7 @@ class Image:
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class Labels(_Volume):
     """One int32 id a voxel. 0 is the background."""
 
     data: np.ndarray
@@ -57,7 +65,7 @@ class Labels:
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class Field(_Volume):
     """A displacement in RAS millimetres, (X, Y, Z, 3): the voxel centre x maps to x + u(x)."""
 
     data: np.ndarray
@@ -65,6 +73,10 @@ class Field:
 
     def __post_init__(self) -> None:
         _freeze(self, np.float32, (3,))
+
+    def component(self, axis: int) -> Image:
+        """The displacement along one world axis."""
+        return Image(self.data[..., axis], self.grid)
 
     @cached_property
     def support(self) -> Box | None:

@@ -38,11 +38,14 @@ def compose(first: Field, then: Field) -> Field:
     return Field(out, first.grid)
 
 
-def invert(field: Field) -> Field:
-    """The field v, on the same grid, for which v(y) + u(y + v(y)) = 0 at every voxel y."""
+def invert(field: Field, *, check: bool = True) -> Field:
+    """The field v, on the same grid, for which v(y) + u(y + v(y)) = 0 at every voxel y.
+
+    `check=False` skips the search for folds, for a field that is known to have none.
+    """
     if field.support is None:
         return field
-    if not (least := jacobian(field).data.min()) > 0:
+    if check and not (least := jacobian(field).data.min()) > 0:
         raise InputError(
             f"The field folds (its least Jacobian is {least:.2g}), so it has no inverse. "
             "Make it smaller or smoother."
@@ -64,7 +67,8 @@ def round_trip_error(first: Field, then: Field) -> float:
     rest = compose(first, then)
     if rest.support is None:
         return 0.0
-    return float(np.sqrt(np.square(rest.data[rest.support]).sum(axis=3).max()))
+    moving = rest.data[rest.support].T
+    return float(np.sqrt(np.einsum("c...,c...->...", moving, moving).max()))
 
 
 @threaded

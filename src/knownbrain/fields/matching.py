@@ -38,31 +38,32 @@ class Match:
 class JacobianMatcher:
     """Works on displacements in voxels, packed on a lattice as (3, size).
 
-    `target` is a box of Jacobians, 0 where the voxel is free. `movable` has a mask a component.
+    `cells` are the voxels that have a target. `movable` has a mask for each component.
     """
 
     def __init__(
-        self, lattice: Lattice, spacing: np.ndarray, target: np.ndarray, movable: np.ndarray
+        self, lattice: Lattice, spacing: np.ndarray, cells: np.ndarray, movable: np.ndarray
     ) -> None:
         weights = ((spacing.min() / spacing) ** 2).astype(np.float32)
         self._lattice = lattice
-        self._target = lattice.pack(target)
+        self._target = zeros(lattice.size)
         self._mobility = lattice.pack_each(movable)
         self._mobility *= weights[:, None]
-        no_sink = np.zeros(target.shape, np.float32)
-        self._laplacian = WideLaplacian(lattice, weights, target > 0, movable, no_sink)
+        no_sink = np.zeros(cells.shape, np.float32)
+        self._laplacian = WideLaplacian(lattice, weights, cells, movable, no_sink)
         self._krylov = BiCGStab((lattice.size,))
         self._step = zeros(3, lattice.size)
 
-    def shortfall(self, u: np.ndarray) -> np.ndarray:
+    def _missing(self, u: np.ndarray) -> np.ndarray:
         """target - J"""
         out = zeros(self._lattice.size)
         self._lattice.run(_shortfall, self._target, u, out, weight=4)
         return out
 
-    def match(self, u: np.ndarray, *, tolerance: float) -> Match:
-        """Change `u` in place. The caller must look at how near it came."""
-        missing, steps = self.shortfall(u), 0
+    def match(self, u: np.ndarray, target: np.ndarray, *, tolerance: float) -> Match:
+        """Change `u` in place. `target` is a box, 0 outside `cells`. See how near it came."""
+        self._lattice.pack(target, self._target)
+        missing, steps = self._missing(u), 0
         for rounds in range(_MAX_ROUNDS + 1):
             worst = float(max(missing.max(), -missing.min()))
             if not worst > tolerance or rounds == _MAX_ROUNDS:
@@ -87,7 +88,7 @@ class JacobianMatcher:
         before, taken = dots(missing, missing)[0], 0.0
         for length in (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16):
             combine(u, u, length - taken, self._step, 0, self._step)
-            after, taken = self.shortfall(u), length
+            after, taken = self._missing(u), length
             if dots(after, after)[0] < before:
                 return after
         combine(u, u, -taken, self._step, 0, self._step)

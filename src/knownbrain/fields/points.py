@@ -18,7 +18,10 @@ def limits(box: Box) -> np.ndarray:
 def index_map(grid: Grid, source: Grid) -> np.ndarray:
     """The 3x7 matrix from (index in `grid`, 1, displacement in mm) to the index in `source`."""
     inverse = np.linalg.inv(source.affine)
-    between = np.eye(4) if grid.matches(source) else inverse @ grid.affine
+    between = inverse @ grid.affine
+    if (box := source.box_of(grid)) is not None:  # whole voxels, free of the headers' rounding
+        between = np.eye(4)
+        between[:3, 3] = limits(box)[:, 0]
     return np.hstack([between[:3], inverse[:3, :3]])
 
 

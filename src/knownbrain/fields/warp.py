@@ -1,11 +1,11 @@
 """Pulling images and labels through a field: out(x) = in(x + u(x)), on the field's grid."""
 
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from knownbrain.core.errors import InputError
-from knownbrain.core.grid import Box, Grid, enclosing
+from knownbrain.core.grid import Box, Grid, shift_box
 from knownbrain.core.jit import inline, kernel, threaded
 from knownbrain.core.volumes import Field, Image, Labels
 from knownbrain.fields import spline
@@ -17,7 +17,6 @@ from knownbrain.fields.points import (
     is_zero,
     limits,
     mapped,
-    plus,
     vector_at,
 )
 
@@ -29,28 +28,31 @@ _ORDERS = {"nearest": 0, "linear": 1, "cubic": 3}
 def warp(volume: Volume, field: Field, interpolation: Interpolation | None = None) -> Volume:
     """Images default to cubic B-splines; labels take the nearest voxel. Outside is 0."""
     order = _order(volume, interpolation)
-    if not field.grid.matches(volume.grid):
+    if (box := volume.grid.box_of(field.grid)) is None:
         return _pull(volume, field.grid, field.data, order)
-    if field.support is None:
-        return volume
-    out = volume.data.copy(order="F")
-    source = volume.grid.widen(field.support, field.reach + spline.DECAY_VOXELS)
-    _sample(volume, source, field.grid, field.data, field.support, order, out, skip_still=True)
-    return type(volume)(out, field.grid)
+    out = volume.within(box).copy(order="F")
+    if field.support is not None:
+        source = volume.grid.widen(shift_box(field.support, box), field.reach + spline.DECAY_VOXELS)
+        _sample(volume, source, field.grid, field.data, field.support, order, out, skip_still=True)
+    return _like(volume, out, field.grid)
 
 
 def resample(volume: Volume, grid: Grid, interpolation: Interpolation | None = None) -> Volume:
     """The same volume on another grid of the same space."""
     if grid.matches(volume.grid):
-        return type(volume)(volume.data, grid)
+        return _like(volume, volume.data, grid)
     still = Field(np.zeros((2, 2, 2, 3)), Grid((2, 2, 2), np.eye(4))).data[:0]
     return _pull(volume, grid, still, _order(volume, interpolation))
+
+
+def _like(volume: Image | Labels, data: np.ndarray, grid: Grid) -> Any:
+    return Labels(data, grid) if isinstance(volume, Labels) else Image(data, grid)
 
 
 def _order(volume: Image | Labels, interpolation: Interpolation | None) -> int:
     allowed = ["nearest"] if isinstance(volume, Labels) else ["cubic", "linear", "nearest"]
     if interpolation not in (None, *allowed):
-        kind = type(volume).__name__.lower()
+        kind = "labels" if isinstance(volume, Labels) else "an image"
         raise InputError(
             f"Cannot interpolate {kind} as '{interpolation}'. Use {'/'.join(allowed)}."
         )
@@ -60,7 +62,7 @@ def _order(volume: Image | Labels, interpolation: Interpolation | None) -> int:
 def _pull(volume: Volume, grid: Grid, vectors: np.ndarray, order: int) -> Volume:
     out = np.zeros(grid.shape, volume.data.dtype, order="F")
     _sample(volume, volume.grid.whole, grid, vectors, grid.whole, order, out, skip_still=False)
-    return type(volume)(out, grid)
+    return _like(volume, out, grid)
 
 
 def _sample(
@@ -74,7 +76,7 @@ def _sample(
     *,
     skip_still: bool,
 ) -> None:
-    part = volume.data[source]
+    part = volume.within(source)
     values = spline.coefficients(part) if order == 3 else np.array(part, order="F")
     matrix = index_map(grid, volume.grid)
     matrix[:, 3] -= limits(source)[:, 0]
@@ -132,25 +134,25 @@ def _sample_planes(
                     out[i, j, k] = spline.value_at(values, p)
 
 
-def voxel_shares(field: Field, box: Box) -> np.ndarray:
-    """How much each voxel of `box` adds to the sum of an image warped with cubic B-splines.
+def voxel_shares(field: Field, grid: Grid) -> np.ndarray:
+    """How much each of the field's voxels adds to the sum of an image on `grid` that it warps.
 
     This is the transpose of `warp` applied to ones. The sum of any warped mask is the sum of
-    the shares inside that mask, so one pass recounts every region.
+    the shares inside that mask, so one pass recounts every region. The field's grid must be a box
+    of `grid`.
     """
-    grid = field.grid
-    if field.support is None:
-        return np.ones(grid.crop(box).shape, np.float32)
-    wide = enclosing([box, grid.widen(field.support, field.reach + spline.DECAY_VOXELS)])
+    if (box := grid.box_of(field.grid)) is None:
+        raise ValueError("The field's grid is no box of the image's.")
+    wide = grid.widen(box, field.reach + spline.DECAY_VOXELS)
+    inner = shift_box(box, wide, -1)
     landed = np.zeros(grid.crop(wide).shape, np.float32, order="F")
-    still = np.ones_like(landed, bool)
-    _scatter(limits(wide), index_map(grid, grid), field.data, landed, still)
+    still = np.ones(field.grid.shape, bool, order="F")
+    _scatter(index_map(field.grid, grid.crop(wide)), field.data, landed, still)
     # A mirrored edge makes the spline's matrix symmetric only if edge voxels count half.
     _scale_edges(landed, 2)
     shares = spline.coefficients(landed)
     _scale_edges(shares, 0.5)
-    shares += still
-    return shares[tuple(slice(*pair) for pair in limits(box) - limits(wide)[:, :1])]
+    return shares[inner] + still
 
 
 def _scale_edges(values: np.ndarray, factor: float) -> None:
@@ -160,16 +162,15 @@ def _scale_edges(values: np.ndarray, factor: float) -> None:
 
 @kernel
 def _scatter(
-    box: np.ndarray, matrix: np.ndarray, vectors: np.ndarray, landed: np.ndarray, still: np.ndarray
+    matrix: np.ndarray, vectors: np.ndarray, landed: np.ndarray, still: np.ndarray
 ) -> None:
-    corner = (box[0, 0], box[1, 0], box[2, 0])
-    for k in range(box[2, 0], box[2, 1]):
-        for j in range(box[1, 0], box[1, 1]):
-            for i in range(box[0, 0], box[0, 1]):
+    for k in range(still.shape[2]):
+        for j in range(still.shape[1]):
+            for i in range(still.shape[0]):
                 u = vector_at(vectors, i, j, k)
                 if is_zero(u):
                     continue
-                still[i - corner[0], j - corner[1], k - corner[2]] = False
-                p = plus(mapped(matrix, i, j, k, u), -1.0, corner)
+                still[i, j, k] = False
+                p = mapped(matrix, i, j, k, u)
                 if is_inside(p, landed.shape):
                     spline.spread_at(landed, p)

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -34,12 +34,15 @@ class Raw:
     data: np.ndarray  # three voxel axes, then any others
     grid: Grid
     intent: int  # NIfTI's code for what the values mean, or 0
+    name: str = ""
 
 
 def describe(source: object) -> str:
     """What to call an input in a message."""
     if isinstance(source, str | os.PathLike):
         return os.fspath(source)
+    if isinstance(source, Raw):
+        return source.name
     return (isinstance(source, SpatialImage) and source.get_filename()) or "The volume in memory"
 
 
@@ -56,7 +59,11 @@ def require_file(source: str | os.PathLike[str]) -> Path:
     return path
 
 
-def read_raw(source: Source) -> Raw:
+def read_raw(source: Source | Raw) -> Raw:
+    return source if isinstance(source, Raw) else replace(_read(source), name=describe(source))
+
+
+def _read(source: Source) -> Raw:
     with blame(describe(source)), _explaining_damage():
         if isinstance(source, SpatialImage):
             return _from_nibabel(source, describe(source))

@@ -35,10 +35,15 @@ class Table:
     rows: list[tuple[int, dict[str, str]]]  # the line number, and a cell for each column asked for
 
 
-def read_table(source: str | os.PathLike[str], columns: Mapping[str, Sequence[str]]) -> Table:
+def read_table(
+    source: str | os.PathLike[str],
+    columns: Mapping[str, Sequence[str]],
+    optional: Mapping[str, Sequence[str]] | None = None,
+) -> Table:
     """Read `columns`, each given with the headings that it may have, the best first.
 
-    A table without a header must have just these columns, in this order.
+    Rows have the `optional` columns that the table has. A table without a header must have just
+    `columns`, in this order.
     """
     with blame(os.fspath(source)):
         path = require_file(source)
@@ -46,11 +51,13 @@ def read_table(source: str | os.PathLike[str], columns: Mapping[str, Sequence[st
             raise InputError(f"It is over the limit of {MAX_BYTES:,} bytes. Is it the right file?")
         content = path.read_bytes()
         readings = list(
-            _sheets(path) if content.startswith(b"PK\3\4") else _splits(_decode(content))
+            _sheets(path) if content.startswith(b"PK\3\4") else _splits(decode(content))
         )
         for lines in readings:
             for n, (_, cells) in enumerate(lines):
                 if (places := _find_columns(cells, columns)) is not None:
+                    for column, names in (optional or {}).items():
+                        places |= _find_columns(cells, {column: names}) or {}
                     headings = {column: cells[place] for column, place in places.items()}
                     return Table(headings, _rows(lines[n + 1 :], places, cells))
         for lines in readings:
@@ -91,7 +98,7 @@ def _rows(lines: _Lines, places: dict[str, int], header: list[str]) -> Any:
     return rows
 
 
-def _decode(content: bytes) -> str:
+def decode(content: bytes) -> str:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"

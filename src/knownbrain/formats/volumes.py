@@ -8,7 +8,7 @@ from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.grid import Grid
 from knownbrain.core.notices import notify
 from knownbrain.core.volumes import Image, Labels, Tensors, rotate_tensors
-from knownbrain.formats.raw import Source, describe, read_raw
+from knownbrain.formats.raw import Raw, Source, describe, read_raw
 
 VolumeSource: TypeAlias = Source | Image | Labels
 TensorLayout = Literal["fsl", "ants", "mrtrix"]
@@ -23,14 +23,14 @@ _SYMMETRIC_MATRIX_INTENT = 1005
 _LABEL_ROUNDING = 0.02
 
 
-def _scalars(source: VolumeSource) -> tuple[np.ndarray, Grid]:
+def _scalars(source: VolumeSource | Raw) -> tuple[np.ndarray, Grid]:
     raw = source if isinstance(source, Image | Labels) else read_raw(source)
     if raw.data.size != np.prod(raw.grid.shape):
         raise InputError(f"Its shape is {raw.data.shape}. Give a single 3-D volume.")
     return raw.data.reshape(raw.grid.shape, order="F"), raw.grid
 
 
-def _finite(data: np.ndarray, source: VolumeSource) -> np.ndarray:
+def _finite(data: np.ndarray, source: object) -> np.ndarray:
     if data.dtype.kind != "f" or (good := np.isfinite(data)).all():
         return data
     count = good.size - np.count_nonzero(good)
@@ -40,7 +40,7 @@ def _finite(data: np.ndarray, source: VolumeSource) -> np.ndarray:
     return np.where(good, data, 0)
 
 
-def load_image(source: VolumeSource) -> Image:
+def load_image(source: VolumeSource | Raw) -> Image:
     """Read NIfTI, MGZ, MetaImage or NRRD, or take a nibabel image."""
     with blame(describe(source)):
         data, grid = _scalars(source)

@@ -28,7 +28,7 @@ def field_suffixes(convention: Convention) -> tuple[str, ...]:
 
 
 def load_field(
-    source: Source, convention: Convention | None = None, *, moving: Grid | None = None
+    source: Source | Raw, convention: Convention | None = None, *, moving: Grid | None = None
 ) -> Field:
     """Read a field. Only ITK's files say what they are; the others need their `convention`.
 
@@ -64,15 +64,14 @@ def save_field(
         if draft.name.endswith(ITK_SUFFIXES):
             write_with_itk(draft, field.data * LPS_TO_RAS.astype(np.float32), field.grid)
         elif convention == "itk":
-            vectors = field.data[:, :, :, None]
-            write_nifti(draft, vectors, field.grid, intent=VECTOR_INTENT, signs=LPS_TO_RAS)
+            write_nifti(draft, field, intent=VECTOR_INTENT)
         else:
             values = _transform(
                 field.data, _storage_map(convention, field.grid, moving or field.grid)
             )
             # FSL takes a file with its own intent code for a relative warp, whatever it is told.
             intent = _FNIRT_FIELD_INTENT if convention == "fsl-relative" else 0
-            write_nifti(draft, values, field.grid, intent=intent)
+            write_nifti(draft, Field(values, field.grid), intent=intent)
 
 
 def _checked_convention(raw: Raw, convention: Convention | None) -> Convention:
@@ -84,10 +83,10 @@ def _checked_convention(raw: Raw, convention: Convention | None) -> Convention:
     if says_itk and convention not in (None, "itk"):
         raise InputError(f"Its header says ITK, not {convention}. Leave the convention out.")
     if says_fsl and not (convention or "").startswith("fsl"):
-        raise InputError("It is an FSL warp. Give --from fsl-relative or --from fsl-absolute.")
+        raise InputError("It is an FSL warp. Name its convention: fsl-relative or fsl-absolute.")
     if convention is None and not says_itk:
         names = ", ".join(get_args(Convention))
-        raise InputError(f"The file does not say which tool made it. Give --from, one of: {names}.")
+        raise InputError(f"The file does not say which tool made it. Name its convention: {names}.")
     return convention or "itk"
 
 

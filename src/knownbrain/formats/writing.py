@@ -13,8 +13,8 @@ from isal import igzip
 
 from knownbrain.core.errors import InputError, KnownbrainError
 from knownbrain.core.grid import Grid
-from knownbrain.core.volumes import Image, Labels
-from knownbrain.formats.raw import LPS_TO_RAS
+from knownbrain.core.volumes import Field, Image, Labels
+from knownbrain.formats.raw import LPS_TO_RAS, VECTOR_INTENT
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
 ITK_SUFFIXES = (".mha", ".nrrd")
@@ -63,7 +63,7 @@ def save_volume(
     """Write an image or labels as .nii.gz, .nii, .mgz, .mha or .nrrd."""
     with whole_file(check_output(path, VOLUME_SUFFIXES, force)) as draft:
         if draft.name.endswith(NIFTI_SUFFIXES):
-            write_nifti(draft, volume.data, volume.grid)
+            write_nifti(draft, volume)
         elif draft.name.endswith(".mgz"):
             nib.save(nib.MGHImage(volume.data, volume.grid.affine), draft)
         else:
@@ -71,27 +71,30 @@ def save_volume(
 
 
 def write_nifti(
-    path: Path, data: np.ndarray, grid: Grid, *, intent: int = 0, signs: np.ndarray | None = None
+    path: Path, volume: Image | Labels | Field, *, intent: int = 0, dtype: type | None = None
 ) -> None:
-    """Stream the voxels out without a whole copy. `signs` has a factor for each 3-D volume."""
+    """Stream the voxels out, a few planes at a time. A field with ITK's intent is stored as LPS."""
+    grid, as_itk = volume.grid, intent == VECTOR_INTENT
+    sample = volume.within((slice(0, 1),) * 3)
     header: Any = nib.Nifti1Header()
-    header.set_data_shape(data.shape)
-    header.set_data_dtype(data.dtype)
+    header.set_data_shape((*grid.shape, *[1] * as_itk, *sample.shape[3:]))
+    header.set_data_dtype(stored := dtype or sample.dtype)
     # With both forms set alike, nibabel, ITK, FSL and MRtrix all see the same geometry.
     header.set_qform(grid.affine, code=1)
     header.set_sform(grid.affine, code=1)
     header.set_xyzt_units("mm")
     header.set_slope_inter(1, 0)
     header["intent_code"], header["vox_offset"] = intent, 352
-    volumes = data.reshape(*grid.shape, -1, order="F").T
     with path.open("wb") as file, _zipped_if_named_so(file, path) as out:
         out.write(header.binaryblock + bytes(4))
-        for n, volume in enumerate(volumes):
-            for start in range(0, len(volume), _PLANES_AT_ONCE):
-                planes = volume[start : start + _PLANES_AT_ONCE]
-                if signs is not None and signs[n] < 0:
+        for n in range(sample.size):
+            scalars = volume.component(n) if isinstance(volume, Field) else volume
+            for start in range(0, grid.shape[2], _PLANES_AT_ONCE):
+                slab = (*grid.whole[:2], slice(start, min(start + _PLANES_AT_ONCE, grid.shape[2])))
+                planes = scalars.within(slab).T
+                if as_itk and LPS_TO_RAS[n] < 0:
                     planes = 0 - planes  # unlike -planes, this leaves no negative zeros
-                out.write(np.ascontiguousarray(planes).data.cast("B"))
+                out.write(np.ascontiguousarray(planes, stored).data.cast("B"))
 
 
 def _zipped_if_named_so(file: BinaryIO, path: Path) -> Any:

@@ -31,12 +31,13 @@ def check_deformation(
     exact: bool,
 ) -> Checks:
     """`asked` is NaN in free voxels. Only an `exact` field is held to its Jacobian."""
+    moved = fixed & np.logical_or.reduce(forward.data, axis=3)
     checks = Checks(
         worst_voxel_error=float(np.nanmax(np.abs(jacobian.data - (1 - asked)), initial=0)),
         least_jacobian=float(jacobian.data.min()),
         least_corner_jacobian=least_corner,
         round_trip_mm=round_trip_error(backward, forward),
-        fixed_motion_mm=max(float(np.abs(forward.data[..., n] * fixed).max()) for n in range(3)),
+        fixed_motion_mm=float(np.abs(forward.data[moved]).max()) if moved.any() else 0.0,
     )
     faults = {
         "it folds or holds a NaN": not (checks.least_jacobian > 0 and least_corner > 0),

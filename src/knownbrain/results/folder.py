@@ -72,3 +72,26 @@ def whole_folder(path: Path) -> Iterator[Path]:
                 old.rename(path)
             shutil.rmtree(draft, ignore_errors=True)
             shutil.rmtree(old, ignore_errors=True)
+
+
+@contextmanager
+def whole_files(folder: Path, inputs: Iterable[Path]) -> Iterator[Path]:
+    """An empty folder to fill. If the block ends well, its files move into `folder`."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: There is no such folder. Make it first.")
+    draft = folder / f".partial-{secrets.token_hex(4)}"
+    with explaining_write_errors(folder):
+        draft.mkdir()
+        try:
+            yield draft
+            targets = {path: folder / path.name for path in draft.iterdir()}
+            protected = {path.resolve() for path in inputs}
+            for target in targets.values():
+                if target.is_dir() or target.resolve() in protected:
+                    raise InputError(
+                        f"{target}: An input or a folder has this name. Use another prefix."
+                    )
+            for path, target in targets.items():
+                path.replace(target)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)

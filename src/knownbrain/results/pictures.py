@@ -29,7 +29,10 @@ class Plane:
     index: int
 
     def of(self, data: np.ndarray) -> np.ndarray:
-        return np.moveaxis(self.order.apply(data[self.box]), self.axis, 0)[self.index].T[::-1]
+        return self.of_box(data[self.box])
+
+    def of_box(self, part: np.ndarray) -> np.ndarray:
+        return np.moveaxis(self.order.apply(part), self.axis, 0)[self.index].T[::-1].copy()
 
 
 def three_planes(grid: Grid, box: Box, point: np.ndarray) -> list[Plane]:

@@ -8,85 +8,149 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from knownbrain.core.grid import Box
+from knownbrain.anatomy.atlas import Tissue
+from knownbrain.results import charts
 from knownbrain.results.pictures import GREY, RED_TO_BLUE, Plane, picture, three_planes
 from knownbrain.results.truth import Truth, in_words
 
-_MARGIN_MM = 12
-_BLOCK = 4
+_MARGIN_MM = 9
+_MOST_CURVES = 8
+_MOST_SAMPLES = 60_000
+_BINS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class _Look:
+    """The little that the page needs of a scan."""
+
+    name: str
+    time: float
+    image: list[np.ndarray]
+    jacobian: list[np.ndarray]
+    white: np.ndarray  # intensities from deep in the white matter
 
 
 @dataclass(frozen=True)
 class _Row:
     title: str
-    pictures: list[str]
-    colours: tuple[str, ...]
+    pictures: dict[str, list[str]]  # by scan
+    colours: tuple[str, ...] = GREY
     legend: tuple[str, str] | None = None
 
 
-def render_report(scans: Sequence[Any], truth: Sequence[Truth], manifest: Mapping[str, Any]) -> str:
-    baseline, follow_up = scans[0], scans[-1]
-    grid = baseline.image.grid
-    margin = np.ceil(_MARGIN_MM / grid.spacing).astype(int)
-    box = grid.widen(follow_up.forward.support or grid.whole, margin)
-    planes = three_planes(grid, box, _strongest_change(baseline, follow_up, box))
-    named = set(manifest["regions"]) | {"brain"}
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["in_words"] = in_words
-    template = resources.files("knownbrain.results").joinpath("report.html").read_text("utf-8")
-    return environment.from_string(template).render(
-        planes=planes,
-        rows=_rows(baseline, follow_up, planes, box),
-        named=[row for row in truth if row.region in named],
-        labels=[row for row in truth if row.region not in named],
-        manifest=manifest,
-        checks=manifest["checks"][follow_up.name],
-    )
+class Report:
+    """Give it the baseline and then each follow-up. It keeps only their slices."""
+
+    def __init__(self, truth: Sequence[Truth], manifest: Mapping[str, Any]) -> None:
+        self._truth, self._manifest = truth, manifest
+        self._looks: list[_Look] = []
+        self._planes: list[Plane] = []
+
+    def add(self, scan: Any) -> None:
+        if not self._planes:
+            grid, view = scan.image.grid, self._manifest["view"]
+            margin = np.ceil(_MARGIN_MM / grid.spacing).astype(int)
+            box = grid.widen(tuple(slice(*span) for span in view["box"]), margin)
+            self._planes = three_planes(grid, box, np.array(view["point"]))
+        box = self._planes[0].box
+        image = scan.image.within(box)
+        ratio = (
+            np.broadcast_to(1, image.shape) if scan.jacobian is None else scan.jacobian.within(box)
+        )
+        slices = ([plane.of_box(values) for plane in self._planes] for values in (image, ratio))
+        white = _deep_white(image, scan.extras["tissues"].within(box))
+        self._looks.append(_Look(scan.name, scan.time, next(slices), next(slices), white))
+
+    def render(self) -> str:
+        named = [*self._manifest["regions"], "brain"]
+        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        environment.filters["in_words"] = in_words
+        template = resources.files("knownbrain.results").joinpath("report.html").read_text("utf-8")
+        return environment.from_string(template).render(
+            planes=self._planes,
+            follow_ups=self._looks[1:],
+            rows=_rows(self._looks),
+            named=[row for row in self._truth if row.region in named],
+            labels=[row for row in self._truth if row.region not in named],
+            distorted=any(row.apparent != row.achieved for row in self._truth),
+            volumes=_volume_curves(self._truth, list(dict.fromkeys(named))),
+            histograms=_histograms(self._looks),
+            size=(charts.WIDTH, charts.HEIGHT),
+            manifest=self._manifest,
+        )
 
 
-def _strongest_change(baseline: Any, follow_up: Any, box: Box) -> np.ndarray:
-    """The middle of the block of voxels in which the most change was asked for."""
-    change = np.abs(follow_up.extras["rate"].data[box])
-    starts = [np.arange(0, n, _BLOCK) for n in change.shape]
-    for axis in (2, 1, 0):
-        change = np.add.reduceat(change, starts[axis], axis)
-    # Among equally strong blocks, take the one nearest to their centre.
-    strongest = np.argwhere(change >= 0.98 * change.max())
-    block = strongest[np.linalg.norm(strongest - strongest.mean(axis=0), axis=1).argmin()]
-    return baseline.image.grid.crop(box).to_world(block * _BLOCK + _BLOCK // 2)
+def _deep_white(image: np.ndarray, tissues: np.ndarray) -> np.ndarray:
+    white = tissues == Tissue.WM.value
+    white = white if white.any() else tissues == Tissue.GM.value
+    deep = white.copy(order="K")
+    for axis in range(3):
+        deep &= np.roll(white, 1, axis) & np.roll(white, -1, axis)
+    values = image.T[(deep if deep.any() else white).T]
+    return values[:: len(values) // _MOST_SAMPLES + 1].copy() if len(values) else np.zeros(1)
 
 
-def _rows(baseline: Any, follow_up: Any, planes: list[Plane], box: Box) -> list[_Row]:
-    before, after, jacobian = (
-        [plane.of(volume.data) for plane in planes]
-        for volume in (baseline.image, follow_up.image, follow_up.jacobian)
-    )
-    difference = [new - old for new, old in zip(after, before, strict=True)]
-    black, white = np.percentile(baseline.image.data[box][::3, ::3, ::3], [0.5, 99.5])
-    swing = _spread(difference, 99.5)
-    change = max(_spread([j - 1 for j in jacobian], 99), 1e-3)
+def _rows(looks: list[_Look]) -> list[_Row]:
+    baseline, *later = looks
+    # A rescan may be on any scale, so each scan is shown with the baseline's white matter.
+    level = np.median(baseline.white)
+    gains = {look.name: level / (np.median(look.white) or np.inf) or 1 for look in later}
+    gains = {name: 1 if abs(gain - 1) < 0.02 else gain for name, gain in gains.items()}
+    after = {look.name: [gains[look.name] * values for values in look.image] for look in later}
+    difference = {
+        name: [new - old for new, old in zip(slices, baseline.image, strict=True)]
+        for name, slices in after.items()
+    }
+    ratios = {look.name: look.jacobian for look in later}
+    black, white = np.percentile(np.concatenate(baseline.image, axis=None), [0.5, 99.5])
+    swing = max(_spread(slices, 0, 99.5) for slices in difference.values()) or 1
+    change = min(max(1e-3, *(_spread(slices, 1, 99) for slices in ratios.values())), 1)
 
-    def draw(
-        slices: list[np.ndarray], low: float, high: float, colours: Any
-    ) -> tuple[list[str], Any]:
-        return [picture(values, low, high, colours) for values in slices], colours
+    def draw(scans: Mapping[str, Any], low: float, high: float, colours: Any = GREY) -> Any:
+        return {name: [picture(v, low, high, colours) for v in s] for name, s in scans.items()}
 
     return [
-        _Row("Baseline", *draw(before, black, white, GREY)),
-        _Row("Follow-up", *draw(after, black, white, GREY)),
+        _Row("Baseline", draw({baseline.name: baseline.image}, black, white)),
+        _Row("Follow-up", draw(after, black, white)),
         _Row(
             "Difference: follow-up minus baseline",
-            *draw(difference, -swing, swing, RED_TO_BLUE),
-            legend=(f"darker by {swing:.3g}", f"brighter by {swing:.3g}"),
+            draw(difference, -swing, swing, RED_TO_BLUE),
+            RED_TO_BLUE,
+            (f"darker by {swing:.3g}", f"brighter by {swing:.3g}"),
         ),
         _Row(
             "Jacobian: new volume over old",
-            *draw(jacobian, 1 - change, 1 + change, RED_TO_BLUE),
-            legend=(f"{1 - change:.3f} (loss)", f"{1 + change:.3f} (growth)"),
+            draw(ratios, 1 - change, 1 + change, RED_TO_BLUE),
+            RED_TO_BLUE,
+            (f"{1 - change:.3f} (loss)", f"{1 + change:.3f} (growth)"),
         ),
     ]
 
 
-def _spread(slices: list[np.ndarray], percentile: float) -> float:
-    sizes = np.abs(np.concatenate([values[values != 0] for values in slices]))
-    return float(np.percentile(sizes, percentile)) if sizes.size else 1.0
+def _spread(slices: list[np.ndarray], neutral: float, percentile: float) -> float:
+    sizes = np.abs(np.concatenate(slices, axis=None) - neutral)
+    return float(np.percentile(sizes[sizes > 0], percentile)) if sizes.any() else 0.0
+
+
+def _volume_curves(truth: Sequence[Truth], regions: list[str]) -> charts.Chart:
+    shown = regions if len(regions) <= _MOST_CURVES else [*regions[: _MOST_CURVES - 1], regions[-1]]
+    series = {}
+    for region in shown:
+        points = [(row.time, 100 * (1 - row.achieved)) for row in truth if row.region == region]
+        if points:
+            series[region] = np.array(sorted([(0, 100), *points]))
+    return charts.line_chart("time", "volume, % of the baseline's", series)
+
+
+def _histograms(looks: list[_Look]) -> charts.Chart:
+    low, high = np.percentile(np.concatenate([look.white for look in looks]), [0.2, 99.8])
+    # Whole-numbered scans would comb a histogram whose bins are not whole numbers wide.
+    width = (high - low) / _BINS or 1
+    if (looks[0].white == np.rint(looks[0].white)).all():
+        width, low = np.ceil(width), np.floor(low) - 0.5
+    edges = np.arange(low - width, high + 2 * width, width)
+    series = {}
+    for look in looks:
+        share = 100 * np.histogram(look.white, edges)[0] / len(look.white)
+        series[f"{look.name} (time {look.time:g})"] = np.c_[edges[1:] - width / 2, share]
+    return charts.line_chart("intensity deep in the white matter", "% of its voxels", series)

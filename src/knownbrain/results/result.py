@@ -1,13 +1,14 @@
 """A simulation's result, in memory and as a folder."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 from knownbrain.core.errors import InputError
+from knownbrain.core.notices import progress
 from knownbrain.core.threads import run_jobs, use_threads
 from knownbrain.core.volumes import Field, Image, Labels
 from knownbrain.formats.volumes import load_image, load_labels
@@ -24,6 +25,8 @@ _READERS: dict[str, Callable[[Path], Any]] = {
     "tissues": load_labels,
     "forward": load_field,
     "backward": load_field,
+    "anatomy_forward": load_field,
+    "anatomy_backward": load_field,
     "force": load_field,
 }
 
@@ -34,6 +37,7 @@ class Scan:
 
     name: str
     image: Image
+    time: float | None = None
     labels: Labels | None = None
     forward: Field | None = None  # on the baseline: where each point went
     backward: Field | None = None  # its inverse, which pulls the baseline into this scan
@@ -47,11 +51,36 @@ class Scan:
                 yield f"{self.name}/{name}{_SUFFIX}", volume
 
 
+class Scans(Sequence[Scan]):
+    """Scans that are made when they are asked for, so that a series needs the memory of one."""
+
+    def __init__(self, makers: Sequence[Callable[[], Scan]]) -> None:
+        self._makers = makers
+        self._kept: dict[int, Scan] = {}  # the first, and the one that was asked for last
+
+    def __len__(self) -> int:
+        return len(self._makers)
+
+    @overload
+    def __getitem__(self, index: int) -> Scan: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Scans": ...
+    def __getitem__(self, index: int | slice) -> "Scan | Scans":
+        if isinstance(index, slice):
+            return Scans(self._makers[index])
+        index = range(len(self))[index]
+        if (scan := self._kept.get(index)) is None:
+            if index:
+                self._kept = {n: scan for n, scan in self._kept.items() if n == 0}
+            scan = self._kept[index] = self._makers[index]()
+        return scan
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """The scans, their truth, and the record of how they were made."""
 
-    scans: tuple[Scan, ...]
+    scans: Sequence[Scan]
     truth: tuple[Truth, ...]
     manifest: Mapping[str, Any]
 
@@ -71,23 +100,31 @@ class Result:
         """Write the result folder, whole or not at all. `force` replaces an earlier result."""
         inputs = [entry["path"] for entry in self.manifest["inputs"].values() if entry["path"]]
         path = check_folder(folder, force=force, inputs=inputs)
-        volumes = dict(item for scan in self.scans for item in scan._files())
+        files = ["truth.tsv", *["report.html"] * report]
         with use_threads(threads), whole_folder(path) as draft:
-            largest_first = sorted(volumes, key=lambda name: -volumes[name].data.size)
-            jobs = [partial(_save, volumes[name], draft / name) for name in largest_first]
+            page = None
             if report:
-                jobs.insert(1, partial(self._write_report, draft / "report.html"))
-            run_jobs(jobs)
+                from knownbrain.results.report import Report
+
+                page = Report(self.truth, self.manifest)
+            for n in range(len(self.scans)):
+                progress(
+                    f"Writing scan {n + 1} of {len(self.scans)}", 0.7 + 0.3 * n / len(self.scans)
+                )
+                files += _save_scan(self.scans[n], draft, page.add if page else None)
+            if page:
+                (draft / "report.html").write_text(page.render(), "utf-8", "replace")
             write_truth(self.truth, draft / "truth.tsv")
-            files = ["truth.tsv", *["report.html"] * report, *volumes]
             write_manifest({**self.manifest, "files": files}, draft)
             check_folder(folder, force=force, inputs=inputs)  # another run may have got there first
         return path
 
-    def _write_report(self, path: Path) -> None:
-        from knownbrain.results.report import render_report
 
-        path.write_text(render_report(self.scans, self.truth, self.manifest), "utf-8", "replace")
+def _save_scan(scan: Scan, folder: Path, also: Callable[[Scan], None] | None) -> list[str]:
+    volumes = dict(scan._files())
+    jobs = [partial(_save, volume, folder / name) for name, volume in volumes.items()]
+    run_jobs([*jobs, partial(also, scan)] if also else jobs)
+    return list(volumes)
 
 
 def _save(volume: Image | Labels | Field, path: Path) -> None:
@@ -98,20 +135,28 @@ def _save(volume: Image | Labels | Field, path: Path) -> None:
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Read a result folder back."""
-    path = Path(folder).expanduser()
+    """Open a result folder. Each scan is read when it is asked for."""
+    path = Path(folder).expanduser().absolute()
     manifest = read_manifest(path)
-    found: dict[str, dict[str, Any]] = {}
+    found: dict[str, list[str]] = {}
     for name in manifest["files"]:
         if name.endswith(_SUFFIX):
             scan, _, stem = name.removesuffix(_SUFFIX).partition("/")
-            if not (scan.isdecimal() and stem.isidentifier()):
-                raise InputError(f"{folder}: Its manifest lists '{name}'. Restore the manifest.")
-            found.setdefault(scan, {})[stem] = _READERS.get(stem, load_image)(path / name)
-    scans = []
-    for name, volumes in found.items():
-        if "image" not in volumes:
-            raise InputError(f"{folder}: Its manifest lists no image for {name}. Restore it.")
-        standard = {stem: volumes.pop(stem) for stem in _STANDARD if stem in volumes}
-        scans.append(Scan(name=name, extras=volumes, **standard))
-    return Result(scans=tuple(scans), truth=read_truth(path / "truth.tsv"), manifest=manifest)
+            if not (scan.isdecimal() and stem.isidentifier() and (path / name).is_file()):
+                raise InputError(
+                    f"{folder}: Its manifest lists {name}, which is missing. Restore it."
+                )
+            found.setdefault(scan, []).append(stem)
+    if incomplete := [scan for scan, stems in found.items() if "image" not in stems]:
+        raise InputError(f"{folder}: Its manifest lists no image for {incomplete[0]}. Restore it.")
+    times = {scan: record.get("time") for scan, record in manifest.get("scans", {}).items()}
+    makers = [
+        partial(_load_scan, path / scan, stems, times.get(scan)) for scan, stems in found.items()
+    ]
+    return Result(scans=Scans(makers), truth=read_truth(path / "truth.tsv"), manifest=manifest)
+
+
+def _load_scan(folder: Path, stems: list[str], time: float | None) -> Scan:
+    volumes = {stem: _READERS.get(stem, load_image)(folder / f"{stem}{_SUFFIX}") for stem in stems}
+    standard = {stem: volumes.pop(stem) for stem in _STANDARD if stem in volumes}
+    return Scan(name=folder.name, time=time, extras=volumes, **standard)

@@ -29,6 +29,8 @@ class Truth:
     recount: float | None = None  # from the region's mask, warped as the image is
     label: int | None = None  # for a region that is one label
     baseline_ml: float | None = None
+    time: float | None = None
+    apparent: float | None = None  # `achieved` together with the scanner's distortion
 
 
 def volume_losses(
@@ -39,12 +41,15 @@ def volume_losses(
     asked: np.ndarray,
     jacobian: np.ndarray,
     shares: np.ndarray,
+    apparent: np.ndarray | None,
+    time: float,
 ) -> list[Truth]:
     """A row for each named region, then for the brain, then for each label.
 
     `asked` is NaN in free voxels. `shares` is what `voxel_shares` gives for the backward field.
+    `apparent` is the Jacobian with the scanner's distortion, if there is any.
     """
-    maps = (asked, 1 - jacobian, 1 - shares)
+    maps = [asked, 1 - jacobian, 1 - shares, *([] if apparent is None else [1 - apparent])]
     labelled = segmentation.rank.T > 0
     rank, ids = segmentation.rank.T[labelled], segmentation.ids
     weights = [None, *(values.T[labelled] for values in maps)]
@@ -60,10 +65,11 @@ def volume_losses(
             count, *sums = per_label[present].sum(axis=0)
             label = int(ids[present][0]) if present.sum() == 1 else None
         # Seven decimals are all that float32 fields hold; adding 0.0 clears a negative zero.
-        wanted, achieved, recount = (round(float(value / count), 7) + 0.0 for value in sums)
+        wanted, achieved, recount, *rest = (round(float(value / count), 7) + 0.0 for value in sums)
         volume = round(float(count * millilitres), 7)
         known = None if np.isnan(wanted) else wanted
-        return Truth(scan, name, "volume_loss", known, achieved, recount, label, volume)
+        seen = rest[0] if rest else achieved
+        return Truth(scan, name, "volume_loss", known, achieved, recount, label, volume, time, seen)
 
     atlas = segmentation.atlas
     wanted = dict(regions)
@@ -120,6 +126,8 @@ def _row(cells: dict[str, str]) -> Truth:
         number("recount"),
         None if cells["label"] == _MISSING else int(cells["label"]),
         number("baseline_ml"),
+        number("time"),
+        number("apparent"),
     )
 
 

@@ -12,7 +12,7 @@ from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Box, Grid, bounding_box
 from knownbrain.core.notices import notify
 from knownbrain.core.text import name_key, parse_id
-from knownbrain.core.volumes import Image, Labels
+from knownbrain.core.volumes import Image, Labels, embed
 from knownbrain.fields.warp import Interpolation, Volume, resample
 from knownbrain.formats.raw import describe
 from knownbrain.formats.tables import read_table
@@ -40,6 +40,11 @@ class Subject:
         """The grid of the box."""
         return self.segmentation.labels.grid
 
+    @property
+    def cavity(self) -> np.ndarray:
+        """The brain and its CSF, as a mask on the whole scan."""
+        return embed(self.tissues > 0, self.box, self.image.grid)
+
     def load_map(self, source: VolumeSource) -> np.ndarray:
         """The values of an image in the box."""
         return onto(load_image(source), self.image.grid, source, "linear").data[self.box]
@@ -47,7 +52,7 @@ class Subject:
 
 def load_subject(
     image: VolumeSource,
-    seg: VolumeSource,
+    seg: VolumeSource | None,
     *,
     label_table: str | os.PathLike[str] | None,
     mask: VolumeSource | None,
@@ -62,6 +67,8 @@ def load_subject(
     grid = scan.grid
     if min(grid.shape) < 4:
         raise InputError(f"{describe(image)}: Its shape is {grid.shape}. Give a 3-D scan.")
+    if seg is None:
+        seg = _prepared_labels(image, atlas)
     labels = onto(load_labels(seg), grid, seg)
     cavity = None if mask is None else onto(load_mask(mask), grid, mask).data > 0
     used = labels.data > 0 if cavity is None else cavity | (labels.data > 0)
@@ -81,6 +88,15 @@ def load_subject(
     return Subject(scan, labels, box, segmentation, tissues)
 
 
+def _prepared_labels(source: VolumeSource, atlas: Atlas | None) -> Labels:
+    from knownbrain.simulate.prepare import prepare
+
+    if atlas is not None:
+        raise InputError("A label table describes the labels of --seg. Give those too.")
+    notify("There is no --seg, so the scan is segmented into csf, gm and wm, as by `prepare`.")
+    return prepare(source).labels
+
+
 def onto(
     volume: Volume, grid: Grid, source: object, interpolation: Interpolation | None = None
 ) -> Volume:
@@ -92,7 +108,7 @@ def onto(
     indices = grid.to_indices(
         volume.grid.to_world(sample if len(sample) else np.argwhere(volume.data))
     )
-    inside = ((indices >= -0.5) & (indices < np.array(grid.shape) - 0.5)).all(axis=1)
+    inside = grid.contains(indices)
     out = resample(volume, grid, interpolation)
     # A slab that the volume fills is fine too: it is the scan that is small.
     if inside.size and inside.mean() < 0.5 and np.count_nonzero(out.data) < 0.25 * out.data.size:

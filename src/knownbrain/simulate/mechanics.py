@@ -10,7 +10,6 @@ import numpy as np
 
 from knownbrain.anatomy.atlas import BRAIN, Tissue, parse_tissue
 from knownbrain.atrophy.medium import Medium
-from knownbrain.atrophy.prescription import Prescription
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import notify
 from knownbrain.core.text import name_key
@@ -69,14 +68,12 @@ def files_of(mechanics: Mechanics) -> dict[str, object]:
     return {role: v for role, v in values.items() if not isinstance(v, Real | Mapping | None)}
 
 
-def build_medium(mechanics: Mechanics, subject: Subject, prescription: Prescription) -> Medium:
+def build_medium(mechanics: Mechanics, subject: Subject, prescribed: np.ndarray) -> Medium:
     tissues, falx = _with_falx(mechanics, subject)
     if mechanics.boundary == "walls":
         tissues = np.where(tissues == Tissue.FIXED.value, np.uint8(Tissue.GM), tissues)
     inside = tissues != Tissue.FIXED.value
-    free = falx | ((tissues == Tissue.CSF.value) & ~prescription.prescribed)
-    if ignored := np.count_nonzero(falx & (prescription.rate != 0)):
-        notify(f"{ignored:,} voxels with a rate belong to the falx, and are left free.")
+    free = falx | ((tissues == Tissue.CSF.value) & ~prescribed)
 
     given_k = mechanics.k if isinstance(mechanics.k, Mapping) else {"csf": mechanics.k}
     k_values = _by_tissue("k", given_k, [0, 1, 0, 0, 1 if mechanics.falx else 0])
@@ -100,7 +97,6 @@ def build_medium(mechanics: Mechanics, subject: Subject, prescription: Prescript
         subject.grid,
         inside,
         free,
-        rate=prescription.rate * ~free,
         mu=mu if mu.min() > 0 else np.where(inside, mu, np.float32(1)),
         lame=lame,
         k=k,

@@ -1,19 +1,22 @@
 """Rates as users give them: typed, in tables and in images."""
 
+import math
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from knownbrain.anatomy.segmentation import Segmentation, some
 from knownbrain.atrophy.prescription import Rate, Sphere, VoxelRates, as_rate, region_ids
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
-from knownbrain.core.text import name_key, parse_id
+from knownbrain.core.text import name_key, parse_id, parse_number
 from knownbrain.formats.raw import describe
 from knownbrain.formats.tables import read_table
 from knownbrain.formats.volumes import VolumeSource
 from knownbrain.simulate.inputs import Subject
+from knownbrain.simulate.like import Like, observed_rates
 
 _RATE_WORDS = (
     "rate",
@@ -29,11 +32,18 @@ _RATE_COLUMNS = {
     "region": ("region", "regions", "labels", "label", "id", "labelid", "name", "structure", "roi"),
     "rate": tuple(word + unit for word in _RATE_WORDS for unit in ("", "percent", "pct")),
 }
+_TIME_COLUMNS = {
+    "start": ("start", "from", "onset", "starttime", "begin", "time", "t", "year"),
+    "end": ("end", "to", "until", "endtime", "stop"),
+}
 
 
 @dataclass(frozen=True)
 class RateTable:
-    """A file with the columns `region` and `rate`. `negate` reads negative values as loss."""
+    """A file with the columns `region` and `rate`, and perhaps `start` and `end`.
+
+    `negate` reads negative values as loss.
+    """
 
     path: str | os.PathLike[str]
     negate: bool = field(default=False, kw_only=True)
@@ -46,7 +56,7 @@ class RateMap:
     image: VolumeSource
 
 
-Change: TypeAlias = Rate | Sphere | RateTable | RateMap
+Change: TypeAlias = Rate | Sphere | RateTable | RateMap | Like
 Rates: TypeAlias = Mapping[str, float | str] | Mapping[int, float | str] | Iterable[Change] | Change
 
 
@@ -55,11 +65,11 @@ def as_changes(rates: Rates) -> list[Change]:
         rates = [Rate(region, loss) for region, loss in rates.items()]
     changes = list(rates) if isinstance(rates, Iterable) else [rates]
     if not changes:
-        raise InputError("Nothing is prescribed. Give --rate, --table, --map or --sphere.")
+        raise InputError("Nothing is prescribed. Give --rate, --table, --map, --sphere or --like.")
     if not all(isinstance(change, Change) for change in changes):
         raise InputError(
             "Give the rates as a dict, such as {'cortex': '4%'}, "
-            "or as a list of Rate, Sphere, RateTable and RateMap."
+            "or as a list of Rate, Sphere, RateTable, RateMap and Like."
         )
     return changes
 
@@ -67,10 +77,16 @@ def as_changes(rates: Rates) -> list[Change]:
 def files_of(changes: list[Change]) -> dict[str, object]:
     tables = [change.path for change in changes if isinstance(change, RateTable)]
     maps = [change.image for change in changes if isinstance(change, RateMap)]
+    likes = [change for change in changes if isinstance(change, Like)]
+    by_role: dict[str, list[Any]] = {
+        "table": tables,
+        "map": maps,
+        "like": [like.source for like in likes],
+        "like_seg": [like.seg for like in likes],
+        "like_baseline": [like.baseline for like in likes],
+    }
     return {
-        _numbered(role, n): source
-        for role, sources in (("table", tables), ("map", maps))
-        for n, source in enumerate(sources)
+        _numbered(role, n): s for role, sources in by_role.items() for n, s in enumerate(sources)
     }
 
 
@@ -81,19 +97,22 @@ def _numbered(name: str, n: int) -> str:
 def read_changes(changes: list[Change], subject: Subject) -> list[Rate | Sphere | VoxelRates]:
     """The same changes in the same order, with their files read."""
     read: list[Rate | Sphere | VoxelRates] = []
-    for change in changes:
+    for n, change in enumerate(changes):
         if isinstance(change, RateTable):
             read += _read_rate_table(change, subject.segmentation)
         elif isinstance(change, RateMap):
-            name = _numbered("map", sum(isinstance(item, VoxelRates) for item in read))
+            name = _numbered("map", sum(isinstance(c, RateMap) for c in changes[:n]))
             read.append(VoxelRates(name, describe(change.image), subject.load_map(change.image)))
+        elif isinstance(change, Like):
+            name = _numbered("like", sum(isinstance(c, Like) for c in changes[:n]))
+            read.append(VoxelRates(name, describe(change.source), observed_rates(change, subject)))
         else:
             read.append(change)
     return read
 
 
 def _read_rate_table(source: RateTable, segmentation: Segmentation) -> list[Rate]:
-    path, table = os.fspath(source.path), read_table(source.path, _RATE_COLUMNS)
+    path, table = os.fspath(source.path), read_table(source.path, _RATE_COLUMNS, _TIME_COLUMNS)
     heading = table.headings.get("rate", "")
     in_percent = "%" in heading or name_key(heading).endswith(("percent", "pct"))
     rates, absent, losses = [], [], []
@@ -107,7 +126,10 @@ def _read_rate_table(source: RateTable, segmentation: Segmentation) -> list[Rate
                 absent += [region] * (region != "0")
             else:
                 region_ids(region, segmentation)
-                rates.append(Rate(region, f"{100 * loss:.13g}%"))
+                period = {
+                    name: parse_number(cells[name]) for name in _TIME_COLUMNS if cells.get(name)
+                }
+                rates.append(Rate(region, f"{100 * loss:.13g}%", **period))
     if not rates:
         raise InputError(f"{path}: None of its regions is in the labels. Is it for another atlas?")
     if absent:
@@ -121,4 +143,12 @@ def _read_rate_table(source: RateTable, segmentation: Segmentation) -> list[Rate
             "negative values for loss; to read it that way, give --negate-table.",
             routine=False,
         )
-    return rates
+    return _in_order_of_time(rates)
+
+
+def _in_order_of_time(rates: list[Rate]) -> list[Rate]:
+    """Each region's rows from early to late, so that a new rate always takes over."""
+    queues = defaultdict(list)
+    for rate in sorted(rates, key=lambda rate: -math.inf if rate.start is None else rate.start):
+        queues[name_key(rate.name)].append(rate)
+    return [queues[name_key(rate.name)].pop(0) for rate in rates]

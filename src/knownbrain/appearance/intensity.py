@@ -1,0 +1,86 @@
+"""Scanner effects on intensity, in the order in which a scanner causes them."""
+
+import numpy as np
+
+from knownbrain.appearance.scanner import Draw
+from knownbrain.core.errors import InputError
+from knownbrain.core.grid import Grid, Reorientation
+from knownbrain.core.threads import thread_count
+from knownbrain.core.volumes import Image
+
+_BIAS_WAVES = 6
+
+
+def alter_intensity(image: Image, draw: Draw, brain: np.ndarray, white: np.ndarray) -> Image:
+    """`brain` and `white` are masks: where the bias has its range, and what sets the scale."""
+    # In one voxel order, so that a seed gives the same scan however the input was stored.
+    order, share = Reorientation.to_ras(image.grid), draw.scanner.share
+    values = np.array(order.apply(image.data), order="C")
+    level = white_level(image, white)
+    if share("contrast"):
+        values = np.copysign(level * np.abs(values / level) ** draw.gamma, values)
+    if share("bias"):
+        values *= bias_field(order.grid, order.apply(brain), share("bias"), draw.stream("bias"))
+    if share("ghosting"):
+        axis = draw.ghost_axis
+        values += share("ghosting") * np.roll(values, values.shape[axis] // 2, axis)
+    if share("ringing"):
+        values = truncated(values, share("ringing"))
+    if share("noise"):
+        values = with_rician_noise(values, share("noise") * level, draw.stream("noise"))
+    return Image(order.undo(values), image.grid)
+
+
+def white_level(image: Image, white: np.ndarray) -> float:
+    level = float(np.median(image.data.T[white.T])) if white.any() else 0.0
+    if not level > 0:
+        raise InputError(
+            "The white matter's intensity is not above 0, and scanner effects are scaled by it. "
+            "Give a magnitude image, not a normalised one."
+        )
+    return level
+
+
+def bias_field(
+    grid: Grid, brain: np.ndarray, span: float, random: np.random.Generator
+) -> np.ndarray:
+    """A smooth gain that runs from 1 - span / 2 to 1 + span / 2 over the brain."""
+    extent = np.array(
+        [np.ptp(np.flatnonzero(brain.any(axis=a))) + 1 for a in ((1, 2), (0, 2), (0, 1))]
+    )
+    diameter = (extent * grid.spacing).max()
+    directions = random.standard_normal((_BIAS_WAVES, 3))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    # Plane waves of 1.5 to 3 brains: as smooth as a coil's field, and bounded outside the head.
+    waves = 2 * np.pi * directions / (diameter * random.uniform(1.5, 3, (_BIAS_WAVES, 1)))
+    x, y, z = (
+        np.exp(1j * np.outer(waves[:, n], np.arange(size) * grid.spacing[n]))
+        for n, size in enumerate(grid.shape)
+    )
+    rows = np.einsum("w,wi,wj->ijw", np.exp(2j * np.pi * random.random(_BIAS_WAVES)), x, y)
+    left, right = np.concatenate([rows.real, -rows.imag], 2), np.concatenate([z.real, z.imag])
+    field = left.astype(np.float32) @ right.astype(np.float32)
+    inside = field[brain]
+    field -= inside.min()
+    field *= span / max(np.ptp(inside), 1e-6)
+    field += 1 - span / 2
+    return np.maximum(field, 0.1, out=field)
+
+
+def truncated(values: np.ndarray, share: float) -> np.ndarray:
+    """Without the highest `share` of frequencies along each axis, so that edges ring."""
+    from scipy import fft
+
+    spectrum = fft.rfftn(values, workers=thread_count())
+    for axis, size in enumerate(values.shape):
+        frequency = fft.rfftfreq(size) if axis == 2 else fft.fftfreq(size)
+        np.moveaxis(spectrum, axis, 0)[np.abs(frequency) > (1 - share) / 2] = 0
+    return fft.irfftn(spectrum, values.shape, workers=thread_count())
+
+
+def with_rician_noise(values: np.ndarray, sigma: float, random: np.random.Generator) -> np.ndarray:
+    """The magnitude after Gaussian noise on the real and the imaginary part. Works in place."""
+    for plane in values:
+        real, imaginary = sigma * random.standard_normal((2, *plane.shape), np.float32)
+        np.sqrt((plane + real) ** 2 + imaginary**2, out=plane)
+    return values

@@ -1,0 +1,135 @@
+"""Rates taken from real change: a displacement field, or a follow-up scan."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal, get_args
+
+import numpy as np
+from scipy import ndimage
+
+from knownbrain.anatomy.atlas import BRAIN
+from knownbrain.anatomy.segmentation import Segmentation, some
+from knownbrain.core.errors import InputError, blame, require_choice
+from knownbrain.core.notices import notify, progress
+from knownbrain.core.volumes import Field, Image, Labels
+from knownbrain.fields.jacobian import jacobian
+from knownbrain.fields.warp import resample
+from knownbrain.formats.raw import describe, read_raw
+from knownbrain.formats.volumes import VolumeSource, load_image, load_labels
+from knownbrain.formats.warps import Convention, load_field
+from knownbrain.simulate.inputs import Subject
+from knownbrain.simulate.rescans import align_rigidly
+
+LikeMode = Literal["map", "regions"]
+# A registration's stray voxels are held to this range of volume, per unit of time.
+_LEAST_RATIO, _MOST_RATIO = 0.4, 1.9
+
+
+@dataclass(frozen=True, eq=False)
+class Like:
+    """The change in `source`: a follow-up scan, or a field from baseline to follow-up points.
+
+    With `seg`, the change is another person's and is carried over as regional means. Their field
+    then lies on their own baseline; their follow-up scan needs that `baseline`.
+    """
+
+    source: VolumeSource | Field
+    _: KW_ONLY
+    mode: LikeMode | None = None  # by default a map, or regions for another person
+    interval: float = 1.0  # the time that the change took
+    smooth: float = 0.0  # the sigma, in mm, of a Gaussian that stays inside the tissue
+    convention: Convention | None = None
+    seg: VolumeSource | None = None
+    baseline: VolumeSource | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("way to take rates", self.mode, (None, *get_args(LikeMode)))
+        if not (0 < self.interval < np.inf and 0 <= self.smooth <= 50):
+            raise InputError("--like needs an interval above 0, and a smoothing of 0 to 50 mm.")
+        if self.seg is None and self.baseline is not None:
+            raise InputError("Another person's baseline needs their labels. Give --like-seg.")
+        if self.seg is not None and self.mode == "map":
+            raise InputError("Another person's map does not fit this brain. Use regions.")
+
+
+def observed_rates(like: Like, subject: Subject) -> np.ndarray:
+    """The rate of each tissue voxel in the subject's box."""
+    own = subject.segmentation
+    donor = own if like.seg is None else _donor(like.seg, own)
+    tissue = np.isin(donor.tissues(), BRAIN)
+    with blame(describe(like.source)):
+        ratio = _ratio_in(_observed_field(like, subject, tissue, donor), donor, tissue)
+    if like.smooth:
+        sigma = like.smooth / donor.labels.grid.spacing
+        weight = ndimage.gaussian_filter(tissue.astype(np.float32), sigma)
+        ratio = ndimage.gaussian_filter(ratio * tissue, sigma) / np.maximum(weight, 1e-6)
+    if (whole := ratio[tissue].mean()) > 1.002:
+        notify(
+            f"{describe(like.source)} shows a brain that GROWS by {whole - 1:.1%}. If you expect "
+            "loss, the scans are in the wrong order or the field is the inverse one.",
+            routine=False,
+        )
+    if like.seg is not None or like.mode == "regions":
+        ratio = _regional_means(ratio, tissue, donor, own)
+        tissue = np.isin(subject.tissues, BRAIN)
+    per_unit = np.maximum(ratio, 0) ** np.float32(1 / like.interval)
+    held = np.clip(per_unit, _LEAST_RATIO, _MOST_RATIO)
+    if stray := np.count_nonzero((held != per_unit) & tissue):
+        notify(f"{describe(like.source)}: {stray:,} voxels with an extreme change were held back.")
+    return (1 - held) * tissue
+
+
+def _donor(seg: VolumeSource, own: Segmentation) -> Segmentation:
+    with blame(describe(seg)):
+        return Segmentation.of(load_labels(seg), own.atlas)
+
+
+def _observed_field(like: Like, subject: Subject, tissue: np.ndarray, donor: Segmentation) -> Field:
+    if isinstance(like.source, Field):
+        return like.source
+    raw = like.source if isinstance(like.source, Image | Labels) else read_raw(like.source)
+    if not isinstance(raw, Image | Labels) and raw.data.size != np.prod(raw.grid.shape):
+        return load_field(raw, like.convention)
+    if like.seg is None:
+        baseline, mask = subject.image, subject.cavity
+    elif like.baseline is None:
+        raise InputError("Another person's follow-up needs their baseline. Give --like-baseline.")
+    else:
+        baseline = load_image(like.baseline)
+        near = Labels(ndimage.binary_dilation(tissue, iterations=3), donor.labels.grid)
+        mask = resample(near, baseline.grid).data > 0
+    from knownbrain.anatomy.registration import register
+
+    progress("Registering the follow-up", 0.05)
+    follow_up = load_image(raw)
+    rigid, _ = align_rigidly(baseline, follow_up, mask)
+    field = register(baseline, follow_up, "deformable", mask=mask, start=rigid).field
+    assert field is not None
+    return field
+
+
+def _ratio_in(field: Field, segmentation: Segmentation, tissue: np.ndarray) -> np.ndarray:
+    ratio = resample(jacobian(field), segmentation.labels.grid, "linear").data
+    if (bad := np.count_nonzero(tissue & (ratio <= 0)) / np.count_nonzero(tissue)) > 0.005:
+        raise InputError(
+            f"The field folds or is missing in {bad:.1%} of the tissue. Give one that does not "
+            "fold, made with the baseline of these labels as the fixed image."
+        )
+    return np.where(ratio > 0, ratio, np.float32(1))
+
+
+def _regional_means(
+    ratio: np.ndarray, tissue: np.ndarray, donor: Segmentation, own: Segmentation
+) -> np.ndarray:
+    rank = donor.rank[tissue]
+    counts, sums = (np.bincount(rank, weights, len(donor.ids)) for weights in (None, ratio[tissue]))
+    means = {n: s / c for n, s, c in zip(donor.ids.tolist(), sums, counts, strict=True) if c}
+    labels = own.atlas.labels
+    missing = [n for n in own.ids[1:].tolist() if n not in means and labels[n].tissue in BRAIN]
+    if missing:
+        if (share := own.mask(missing).sum() / np.isin(own.tissues(), BRAIN).sum()) > 0.05:
+            raise InputError(
+                f"The labels of --like-seg lack the ids {some(missing)}, which are {share:.0%} of "
+                "this brain. Segment both people with the same atlas."
+            )
+        notify(f"The labels of --like-seg lack the ids {some(missing)}, which get no rate from it.")
+    return own.per_voxel(np.array([means.get(n, 1) for n in own.ids.tolist()], np.float32))

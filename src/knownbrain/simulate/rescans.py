@@ -1,0 +1,128 @@
+"""Other scans of the same person, which lend their intensities (Khanal et al., section 2.3)."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+
+import numpy as np
+
+from knownbrain.core.errors import InputError, blame, require_choice
+from knownbrain.core.notices import notify, progress
+from knownbrain.core.volumes import Field, Image
+from knownbrain.fields.algebra import compose
+from knownbrain.fields.motion import Motion
+from knownbrain.formats.raw import Source, describe
+from knownbrain.formats.volumes import VolumeSource, load_image
+from knownbrain.formats.warps import Convention, load_field
+
+if TYPE_CHECKING:
+    from knownbrain.anatomy.agreement import Agreement
+    from knownbrain.anatomy.registration import Registration
+
+Alignment = Literal["auto", "rigid", "affine", "deformable", "none"]
+# Past either, two scans differ by more than real scans of one day do.
+_SAME_DAY_MM, _SAME_DAY_VOLUME = 0.3, 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Rescan:
+    """Another scan of the same person, and how to align it with the baseline.
+
+    `auto` is rigid, and deformable if the anatomy then still differs. A `field` of your own, from
+    baseline points to points of this scan, takes the place of any registration.
+    """
+
+    image: VolumeSource
+    _: KW_ONLY
+    registration: Alignment = "auto"
+    field: Source | Field | None = None
+    convention: Convention | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("kind of registration", self.registration, get_args(Alignment))
+        if self.field is not None and self.registration not in ("auto", "none"):
+            raise InputError("A field of your own replaces the registration. Give one of them.")
+
+
+Rescans: TypeAlias = Sequence[VolumeSource | Rescan] | VolumeSource | Rescan
+
+
+@dataclass(frozen=True, eq=False)
+class Intensities:
+    """A scan, in which the baseline point x lies at matrix @ (x + field(x))."""
+
+    image: Image
+    matrix: np.ndarray | None = None
+    deformation: Field | None = None
+    record: dict[str, Any] = field(default_factory=dict)
+
+    def after(self, pull: Field) -> Field:
+        pull = pull if self.deformation is None else compose(pull, self.deformation)
+        return pull if self.matrix is None else Motion(self.matrix).after(pull)
+
+
+def as_rescans(given: Rescans, follow_ups: int) -> list[Rescan]:
+    items = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    if len(items) > follow_ups:
+        raise InputError(
+            f"There are {len(items)} scans to take intensities from, but {follow_ups} times. "
+            "Give one scan for each time, or fewer."
+        )
+    return [item if isinstance(item, Rescan) else Rescan(item) for item in items]
+
+
+def align_rigidly(
+    baseline: Image, other: Image, mask: np.ndarray
+) -> tuple["Registration", "Agreement"]:
+    """Also refuses a scan that is not of the same brain."""
+    from knownbrain.anatomy.agreement import agreement, require_same_brain
+    from knownbrain.anatomy.registration import register
+
+    rigid = register(baseline, other, "rigid", mask=mask)
+    require_same_brain(found := agreement(baseline, other, rigid, mask))
+    return rigid, found
+
+
+def aligned(rescan: Rescan, baseline: Image, mask: np.ndarray) -> Intensities:
+    from knownbrain.anatomy.agreement import agreement, require_same_brain
+    from knownbrain.anatomy.registration import Registration, register
+
+    name, image = describe(rescan.image), load_image(rescan.image)
+    progress(f"Registering {name}", 0.1)
+    with blame(name):
+        kind: Any = rescan.registration if rescan.field is None else "own field"
+        if kind in ("none", "own field"):
+            registration = Registration(np.eye(4), _own_field(rescan, baseline, image))
+            require_same_brain(found := agreement(baseline, image, registration, mask))
+        else:
+            registration, found = align_rigidly(baseline, image, mask)
+            if kind == "auto":
+                kind = "deformable" if _differs(found) else "rigid"
+            if kind != "rigid":
+                registration = register(baseline, image, kind, mask=mask, start=registration)
+                found = agreement(baseline, image, registration, mask)
+    left = f"{found.residual_mm:.2f} mm rms and {found.volume_change:+.2%} of the brain's volume"
+    notify(f"{name} lends its intensities (registration: {kind}). It is still off by {left}.")
+    if _differs(found):
+        remedy = "Check the report." if kind == "deformable" else "Try --registration deformable."
+        notify(
+            f"{name} does not fit the baseline well. What is left over adds to the simulated "
+            f"change, and is not in the truth. {remedy}",
+            routine=False,
+        )
+    record = {"source": name, "registration": kind, "matrix": registration.matrix.tolist()}
+    return Intensities(image, registration.matrix, registration.field, record | asdict(found))
+
+
+def _differs(found: "Agreement") -> bool:
+    return found.residual_mm > _SAME_DAY_MM or abs(found.volume_change) > _SAME_DAY_VOLUME
+
+
+def _own_field(rescan: Rescan, baseline: Image, image: Image) -> Field | None:
+    if (given := rescan.field) is None:
+        return None
+    if not isinstance(given, Field):
+        given = load_field(given, rescan.convention, moving=image.grid)
+    if given.grid.matches(baseline.grid):
+        return given
+    return compose(Field(np.zeros((*baseline.grid.shape, 3), np.float32), baseline.grid), given)

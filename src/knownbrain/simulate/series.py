@@ -1,0 +1,115 @@
+"""Measuring each time point of a series, and keeping it small until its scan is wanted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from knownbrain.atrophy.biomechanical import Solution
+from knownbrain.atrophy.medium import Medium, folding_error
+from knownbrain.core.errors import InputError
+from knownbrain.core.grid import Grid
+from knownbrain.core.threads import use_threads
+from knownbrain.core.volumes import Field, Image
+from knownbrain.fields.algebra import invert
+from knownbrain.fields.jacobian import jacobian, least_corner_jacobian
+from knownbrain.fields.warp import voxel_shares
+from knownbrain.results.checks import check_deformation
+from knownbrain.results.result import Scan
+from knownbrain.results.truth import Truth, volume_losses
+from knownbrain.simulate.acquisition import Acquisition, scan_name
+
+MAX_TIMES = 99
+
+
+def as_times(times: Sequence[float] | float) -> list[float]:
+    try:
+        values = np.atleast_1d(np.asarray(times, float))
+    except (TypeError, ValueError):
+        raise InputError(f"{times!r} are not times. Give numbers, as in [1, 2, 3].") from None
+    if values.ndim != 1 or not 0 < len(values) <= MAX_TIMES:
+        raise InputError(f"Give 1 to {MAX_TIMES} times.")
+    if not (np.isfinite(values).all() and (np.diff(values) > 0).all()):
+        listed = ", ".join(f"{value:g}" for value in values)
+        raise InputError(
+            f"The times {listed} do not increase. Sort them, with a point for decimals."
+        )
+    return values.tolist()
+
+
+class _Packed:
+    """Only the voxels of a mask, for a volume that is 0 elsewhere."""
+
+    def __init__(self, volume: Image | Field, mask: np.ndarray) -> None:
+        self._kind, self._grid, self._mask = type(volume), volume.grid, mask.T
+        self._shape = volume.data.shape
+        self._values = [part[self._mask] for part in volume.data.T.reshape(-1, *self._mask.shape)]
+
+    def unpack(self) -> Any:
+        parts = np.zeros((len(self._values), *self._mask.shape), np.float32)
+        for part, values in zip(parts, self._values, strict=True):
+            part[self._mask] = values
+        return self._kind(parts.T.reshape(self._shape, order="F"), self._grid)
+
+
+@dataclass(frozen=True, eq=False)
+class TimePoint:
+    number: int
+    time: float
+    truth: list[Truth]
+    checks: dict[str, float]
+    volumes: dict[str, _Packed]
+
+    def scan(self, acquisition: Acquisition, threads: int | None) -> Scan:
+        with use_threads(threads):
+            volumes = {name: packed.unpack() for name, packed in self.volumes.items()}
+            return acquisition.follow_up(self.number, self.time, volumes.pop("forward"), volumes)
+
+
+def measure(
+    number: int,
+    time: float,
+    solution: Solution,
+    loss: np.ndarray,
+    *,
+    medium: Medium,
+    acquisition: Acquisition,
+    regions: Mapping[str, Any],
+    exact: bool,
+) -> TimePoint:
+    """Check a solution, and take its truth."""
+    forward, subject = solution.forward, acquisition.subject
+    if not (least_corner := least_corner_jacobian(forward)) > 0:
+        raise folding_error(loss)
+    backward, ratio = invert(forward, check=False), jacobian(forward)
+    asked = np.where(medium.free | ~medium.inside, np.float32(np.nan), loss)
+    fixed = medium.held(0) & medium.held(1)
+    checks = check_deformation(
+        forward, backward, ratio, least_corner=least_corner, asked=asked, fixed=fixed, exact=exact
+    )
+    truth = volume_losses(
+        scan_name(number),
+        subject.segmentation,
+        regions,
+        asked=asked,
+        jacobian=ratio.data,
+        shares=voxel_shares(backward, subject.image.grid),
+        apparent=acquisition.apparent_ratio(number, forward),
+        time=time,
+    )
+    volumes = {"forward": forward, "rate": Image(loss, medium.grid), **solution.diagnostics}
+    solver = {"iterations": solution.convergence.steps, "residual": solution.convergence.residual}
+    packed = {name: _Packed(volume, medium.inside) for name, volume in volumes.items()}
+    return TimePoint(number, time, truth, asdict(checks) | solver, packed)
+
+
+def strongest_change(loss: np.ndarray, grid: Grid) -> np.ndarray:
+    """The world point to look at: the middle of the block of 4^3 voxels that changes most."""
+    change = np.abs(loss)
+    for axis in (2, 1, 0):
+        change = np.add.reduceat(change, np.arange(0, change.shape[axis], 4), axis)
+    # Among equally strong blocks, take the one nearest to their centre.
+    strongest = np.argwhere(change >= 0.98 * change.max())
+    block = strongest[np.linalg.norm(strongest - strongest.mean(axis=0), axis=1).argmin()]
+    return grid.to_world(block * 4 + 2)
