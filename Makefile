@@ -19,6 +19,9 @@ bench: .venv/ready
 	.venv/bin/python benchmarks/stokes.py
 	.venv/bin/python benchmarks/command.py
 	.venv/bin/python benchmarks/accuracy.py
+	.venv/bin/python benchmarks/series.py
+	.venv/bin/python benchmarks/registration.py
+	.venv/bin/python benchmarks/prepare.py
 
 .venv/ready: EXTRAS = [dev]
 .venv/ready .venv-demo/ready: pyproject.toml

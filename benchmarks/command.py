@@ -18,11 +18,11 @@ def against_one_resampling(folder):
     volume = np.ascontiguousarray(kb.load_image(image).data)
     turn = Rotation.from_euler("z", 2, degrees=True).as_matrix()
     cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
-    first = run_main_job(image, seg, folder / "out", cache)
+    first = run_main_job(image, seg, folder / "out", env=cache)
     peer, runs = [], []
     for _ in range(5):
         peer.append(timed(ndimage.affine_transform, volume, turn, order=3)[0])
-        runs.append(run_main_job(image, seg, folder / "out", cache))
+        runs.append(run_main_job(image, seg, folder / "out", env=cache))
     unit, (seconds, peak) = median(peer), np.median(runs, axis=0)
     rows = [
         ["affine_transform, order 3, 256³", f"{unit:.1f}", "1", ""],

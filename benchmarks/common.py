@@ -35,7 +35,7 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
-def run_main_job(image, seg, folder, env=None):
+def run_main_job(image, seg, folder, *flags, env=None):
     """The seconds and peak gigabytes of the whole command, in a process of its own."""
     rates = [f"--rate={region}={rate}" for region, rate in RATES.items()]
     job = [
@@ -51,7 +51,7 @@ def run_main_job(image, seg, folder, env=None):
         "--force",
         "-q",
     ]
-    command = [sys.executable, "-c", _LAUNCHER, sys.executable, *job]
+    command = [sys.executable, "-c", _LAUNCHER, sys.executable, *job, *flags]
     seconds, peak = subprocess.check_output(command, env=os.environ | (env or {})).split()
     return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
 

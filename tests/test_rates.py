@@ -142,6 +142,11 @@ def test_a_workbook_with_percent_cells(tmp_path, result, heading, plain):
     np.testing.assert_array_equal(rate_map(simulate(kb.RateTable(path))), rate_map(result))
 
 
+def test_a_guessed_encoding_is_told(tmp_path):
+    (path := tmp_path / "rates.csv").write_bytes("region,rate,note\nwm,1%,né\n".encode("cp1252"))
+    assert any("Windows-1252" in notice for notice in simulate(kb.RateTable(path)).notices)
+
+
 def test_the_originals_negative_tables_are_growth_unless_negated(tmp_path):
     (path := tmp_path / "table").write_text("labels newValues\n17 -0.05\n")
     as_written, negated = simulate(kb.RateTable(path)), simulate(kb.RateTable(path, negate=True))

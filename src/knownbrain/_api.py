@@ -12,10 +12,12 @@ from knownbrain.fields.warp import warp
 from knownbrain.formats.volumes import load_image, load_labels
 from knownbrain.formats.warps import load_field, save_field
 from knownbrain.formats.writing import save_volume
+from knownbrain.results.prepared import Prepared, load_prepared
 from knownbrain.results.result import Result, Scan, load_result
 from knownbrain.results.truth import Truth
 from knownbrain.simulate.atrophy import simulate_atrophy
 from knownbrain.simulate.like import Like
 from knownbrain.simulate.mechanics import Mechanics
+from knownbrain.simulate.prepare import prepare
 from knownbrain.simulate.rates import RateMap, RateTable
 from knownbrain.simulate.rescans import Rescan

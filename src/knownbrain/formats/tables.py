@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from knownbrain.core.errors import InputError, blame
+from knownbrain.core.notices import notify
 from knownbrain.core.text import name_key
 from knownbrain.formats.raw import require_file
 
@@ -51,7 +52,7 @@ def read_table(
             raise InputError(f"It is over the limit of {MAX_BYTES:,} bytes. Is it the right file?")
         content = path.read_bytes()
         readings = list(
-            _sheets(path) if content.startswith(b"PK\3\4") else _splits(decode(content))
+            _sheets(path) if content.startswith(b"PK\3\4") else _splits(decode(content, source))
         )
         for lines in readings:
             for n, (_, cells) in enumerate(lines):
@@ -98,7 +99,7 @@ def _rows(lines: _Lines, places: dict[str, int], header: list[str]) -> Any:
     return rows
 
 
-def decode(content: bytes) -> str:
+def decode(content: bytes, name: object) -> str:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
@@ -108,6 +109,8 @@ def decode(content: bytes) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if attempt == "cp1252":
+                notify(f"{name} is not UTF-8, and is read as Windows-1252. Names may look wrong.")
             return text
     raise InputError("It is not a text table. Save it as CSV (UTF-8) or as xlsx.")
 

@@ -17,7 +17,7 @@ from knownbrain.formats.raw import describe, read_raw
 from knownbrain.formats.volumes import VolumeSource, load_image, load_labels
 from knownbrain.formats.warps import Convention, load_field
 from knownbrain.simulate.inputs import Subject
-from knownbrain.simulate.rescans import align_rigidly
+from knownbrain.simulate.rescans import registered, tell_what_is_left
 
 LikeMode = Literal["map", "regions"]
 # A registration's stray voxels are held to this range of volume, per unit of time.
@@ -97,14 +97,11 @@ def _observed_field(like: Like, subject: Subject, tissue: np.ndarray, donor: Seg
         baseline = load_image(like.baseline)
         near = Labels(ndimage.binary_dilation(tissue, iterations=3), donor.labels.grid)
         mask = resample(near, baseline.grid).data > 0
-    from knownbrain.anatomy.registration import register
-
     progress("Registering the follow-up", 0.05)
-    follow_up = load_image(raw)
-    rigid, _ = align_rigidly(baseline, follow_up, mask)
-    field = register(baseline, follow_up, "deformable", mask=mask, start=rigid).field
-    assert field is not None
-    return field
+    registration, found, kind = registered(baseline, load_image(raw), mask, "deformable")
+    tell_what_is_left(describe(like.source), found, kind, "The rates miss some of its change.")
+    assert registration.field is not None
+    return registration.field
 
 
 def _ratio_in(field: Field, segmentation: Segmentation, tissue: np.ndarray) -> np.ndarray:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
+from knownbrain.anatomy.agreement import Agreement, agreement, require_same_brain
+from knownbrain.anatomy.registration import Registration, register
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import notify, progress
 from knownbrain.core.volumes import Field, Image
@@ -15,13 +17,10 @@ from knownbrain.formats.raw import Source, describe
 from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.formats.warps import Convention, load_field
 
-if TYPE_CHECKING:
-    from knownbrain.anatomy.agreement import Agreement
-    from knownbrain.anatomy.registration import Registration
-
 Alignment = Literal["auto", "rigid", "affine", "deformable", "none"]
-# Past either, two scans differ by more than real scans of one day do.
-_SAME_DAY_MM, _SAME_DAY_VOLUME = 0.3, 0.005
+# Past either, two scans differ by more than real rescans do after a rigid registration.
+_SAME_DAY_MM, _SAME_DAY_VOLUME = 0.45, 0.005
+_FAILED_MM = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,50 +70,49 @@ def as_rescans(given: Rescans, follow_ups: int) -> list[Rescan]:
     return [item if isinstance(item, Rescan) else Rescan(item) for item in items]
 
 
-def align_rigidly(
-    baseline: Image, other: Image, mask: np.ndarray
-) -> tuple["Registration", "Agreement"]:
-    """Also refuses a scan that is not of the same brain."""
-    from knownbrain.anatomy.agreement import agreement, require_same_brain
-    from knownbrain.anatomy.registration import register
+def registered(
+    baseline: Image, other: Image, mask: np.ndarray, kind: Any
+) -> tuple[Registration, Agreement, str]:
+    """Also says what is left over, and which kind `auto` became. Refuses another person's scan."""
+    registration = register(baseline, other, "rigid", mask=mask)
+    require_same_brain(found := agreement(baseline, other, registration, mask))
+    if kind == "auto":
+        kind = "deformable" if _differs(found) else "rigid"
+    if kind != "rigid":
+        registration = register(baseline, other, kind, mask=mask, start=registration)
+        found = agreement(baseline, other, registration, mask)
+    return registration, found, kind
 
-    rigid = register(baseline, other, "rigid", mask=mask)
-    require_same_brain(found := agreement(baseline, other, rigid, mask))
-    return rigid, found
+
+def tell_what_is_left(name: str, found: Agreement, kind: str, consequence: str) -> None:
+    left = f"{found.residual_mm:.2f} mm rms and {found.volume_change:+.2%} of the brain's volume"
+    if not found.residual_mm <= _FAILED_MM:
+        raise InputError(
+            f"{name}: The registration ({kind}) failed: it is off by {left}. Give a scan of the "
+            "same person with the same contrast, or a field of your own."
+        )
+    notify(f"{name} is aligned (registration: {kind}), and is still off by {left}.")
+    if _differs(found):
+        remedy = "Check the report." if kind == "deformable" else "Try --registration deformable."
+        notify(f"{name} does not fit the baseline well. {consequence} {remedy}", routine=False)
 
 
 def aligned(rescan: Rescan, baseline: Image, mask: np.ndarray) -> Intensities:
-    from knownbrain.anatomy.agreement import agreement, require_same_brain
-    from knownbrain.anatomy.registration import Registration, register
-
     name, image = describe(rescan.image), load_image(rescan.image)
     progress(f"Registering {name}", 0.1)
+    registration = Registration(np.eye(4), _own_field(rescan, baseline, image))
     with blame(name):
-        kind: Any = rescan.registration if rescan.field is None else "own field"
+        kind: str = rescan.registration if rescan.field is None else "own field"
         if kind in ("none", "own field"):
-            registration = Registration(np.eye(4), _own_field(rescan, baseline, image))
             require_same_brain(found := agreement(baseline, image, registration, mask))
         else:
-            registration, found = align_rigidly(baseline, image, mask)
-            if kind == "auto":
-                kind = "deformable" if _differs(found) else "rigid"
-            if kind != "rigid":
-                registration = register(baseline, image, kind, mask=mask, start=registration)
-                found = agreement(baseline, image, registration, mask)
-    left = f"{found.residual_mm:.2f} mm rms and {found.volume_change:+.2%} of the brain's volume"
-    notify(f"{name} lends its intensities (registration: {kind}). It is still off by {left}.")
-    if _differs(found):
-        remedy = "Check the report." if kind == "deformable" else "Try --registration deformable."
-        notify(
-            f"{name} does not fit the baseline well. What is left over adds to the simulated "
-            f"change, and is not in the truth. {remedy}",
-            routine=False,
-        )
+            registration, found, kind = registered(baseline, image, mask, kind)
+    tell_what_is_left(name, found, kind, "The misfit adds to the change, and is not in the truth.")
     record = {"source": name, "registration": kind, "matrix": registration.matrix.tolist()}
     return Intensities(image, registration.matrix, registration.field, record | asdict(found))
 
 
-def _differs(found: "Agreement") -> bool:
+def _differs(found: Agreement) -> bool:
     return found.residual_mm > _SAME_DAY_MM or abs(found.volume_change) > _SAME_DAY_VOLUME
 
 

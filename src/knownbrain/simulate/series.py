@@ -109,7 +109,6 @@ def strongest_change(loss: np.ndarray, grid: Grid) -> np.ndarray:
     change = np.abs(loss)
     for axis in (2, 1, 0):
         change = np.add.reduceat(change, np.arange(0, change.shape[axis], 4), axis)
-    # Among equally strong blocks, take the one nearest to their centre.
-    strongest = np.argwhere(change >= 0.98 * change.max())
-    block = strongest[np.linalg.norm(strongest - strongest.mean(axis=0), axis=1).argmin()]
-    return grid.to_world(block * 4 + 2)
+    # Among equally strong blocks, take one near their centre, but off the empty midline.
+    places = grid.to_world(np.argwhere(change >= 0.98 * change.max()) * 4 + 2)
+    return places[np.linalg.norm(places - places.mean(axis=0) - [22, 0, 0], axis=1).argmin()]

@@ -35,6 +35,6 @@ def _words_of(name: str) -> list[str]:
         if (path := require_file(name)).stat().st_size > _MAX_FILE_BYTES:
             raise InputError("It is too large to be a file of options. Check the path.")
         try:
-            return shlex.split(decode(path.read_bytes()), comments=True)
+            return shlex.split(decode(path.read_bytes(), name), comments=True)
         except ValueError as error:
             raise InputError(f"It cannot be read as options ({error}). Mend it.") from error
