@@ -186,3 +186,8 @@ def test_no_text_crashes_the_reader(tmp_path_factory, text):
         return
     assert rows
     assert all(set(cells) == {"a", "b"} for _, cells in rows)
+
+
+def test_a_raw_scan_has_no_hippocampus():
+    with pytest.raises(kb.InputError, match="Without --seg: There is no region 'hippocampus'"):
+        kb.simulate_atrophy(IMAGE, rates={"hippocampus": "4%"})

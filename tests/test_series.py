@@ -1,10 +1,12 @@
+import copy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from phantoms import OBLIQUE, PLAIN, RATES, bump, head, numpy_jacobian
+from phantoms import OBLIQUE, PLAIN, RATES, bump, centred_grid, head, nifti, numpy_jacobian
 
 import knownbrain as kb
 from knownbrain.anatomy.segmentation import Segmentation
@@ -116,4 +118,20 @@ def test_a_field_on_a_box_warps_as_the_whole_field_does():
     part = kb.Field(field.data[field.support], PLAIN.crop(field.support))
     np.testing.assert_allclose(
         kb.warp(IMAGE, part).data, kb.warp(IMAGE, field).data[field.support], atol=1e-4
+    )
+
+
+def test_a_result_does_not_change_with_the_array_that_it_came_from(result):
+    image = nifti(IMAGE)
+    later = kb.simulate_atrophy(image, seg=LABELS, rates=RATES)
+    image.dataobj[...] = 0
+    np.testing.assert_array_equal(later.scans[1].image.data, result.scans[1].image.data)
+
+
+def test_a_scans_volumes_are_ordinary_dataclasses():
+    image, labels = head(centred_grid((60, 60, 60)))
+    forward = kb.simulate_atrophy(image, seg=labels, rates=RATES).scans[1].forward
+    doubled = replace(copy.deepcopy(forward), data=2 * forward.data)
+    np.testing.assert_array_equal(
+        doubled.component(1).within(image.grid.whole), 2 * forward.data[..., 1]
     )

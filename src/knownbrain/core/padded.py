@@ -16,21 +16,20 @@ V = TypeVar("V", Image, Labels, Field)
 
 class _Padded:
     grid: Grid
-    _part: np.ndarray
+    _part: Any
     _box: Box
-    _background: Any
-
-    def __init__(self, part: np.ndarray, box: Box, grid: Grid, background: Any) -> None:
-        vars(self).update(grid=grid, _part=part, _box=box, _background=background)
+    _background: float | np.ndarray
 
     def within(self, box: Box) -> np.ndarray:
-        part, own, background = self._part, self._box, self._background
+        if "data" in vars(self):
+            return self.data[box]
+        part, own = self._part.data, self._box
         shape = (*(span.stop - span.start for span in box), *part.shape[3:])
         out = np.zeros(shape, part.dtype, order="F")
-        if isinstance(background, np.ndarray):
-            out[...] = background[box]
-        elif background:
-            out.fill(background)
+        if isinstance(self._background, np.ndarray):
+            out[...] = self._background[box]
+        elif self._background:
+            out.fill(self._background)
         pairs = zip(box, own, strict=True)
         shared = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
         if all(span.start < span.stop for span in shared):
@@ -50,14 +49,16 @@ class PaddedImage(_Padded, Image):
 
 
 class PaddedLabels(_Padded, Labels):
-    """`Labels` with a plain or given background."""
+    """`Labels` that are 0 outside a box."""
 
 
 class PaddedField(_Padded, Field):
     """A `Field` that is 0 outside a box."""
 
     def component(self, axis: int) -> Image:
-        return PaddedImage(self._part[..., axis], self._box, self.grid, 0)
+        if "data" in vars(self):
+            return super().component(axis)
+        return padded(self._part.component(axis), self.grid)
 
 
 def padded(part: V, grid: Grid, background: float | np.ndarray = 0) -> V:
@@ -65,4 +66,6 @@ def padded(part: V, grid: Grid, background: float | np.ndarray = 0) -> V:
     if part.grid.shape == grid.shape:
         return part
     kinds: Any = {Image: PaddedImage, Labels: PaddedLabels, Field: PaddedField}
-    return kinds[type(part)](part.data, grid.box_of(part.grid), grid, background)
+    volume = object.__new__(kinds[type(part)])
+    vars(volume).update(grid=grid, _part=part, _box=grid.box_of(part.grid), _background=background)
+    return volume

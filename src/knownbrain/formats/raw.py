@@ -66,7 +66,8 @@ def read_raw(source: Source | Raw) -> Raw:
 def _read(source: Source) -> Raw:
     with blame(describe(source)), _explaining_damage():
         if isinstance(source, SpatialImage):
-            return _from_nibabel(source, describe(source))
+            raw = _from_nibabel(source, describe(source))
+            return replace(raw, data=np.array(raw.data, order="F"))  # its owner may change it
         path = require_file(source)
         name = path.name.lower()
         if name.endswith(ITK_SUFFIXES):

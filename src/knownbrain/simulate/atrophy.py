@@ -8,11 +8,12 @@ from typing import Any, get_args
 
 import numpy as np
 
+from knownbrain.anatomy.atlas import TISSUE_LABELS
 from knownbrain.appearance.scanner import Scanner
 from knownbrain.atrophy.biomechanical import Diagnostic, Model, Scheme
 from knownbrain.atrophy.exact import faces_touched
 from knownbrain.atrophy.medium import Medium
-from knownbrain.atrophy.prescription import Prescription
+from knownbrain.atrophy.prescription import Prescription, Rate
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import collect_notices, notify, progress
 from knownbrain.core.threads import use_threads
@@ -82,6 +83,10 @@ def simulate_atrophy(
 
     with use_threads(threads), collect_notices() as notices:
         progress("Reading", 0)
+        if seg is None:  # a region that tissue labels lack is better told before the wait
+            for rate in (change for change in changes if isinstance(change, Rate)):
+                with blame("Without --seg"):
+                    TISSUE_LABELS.find(rate.name)
         whole = mechanics.boundary == "walls"
         subject = load_subject(image, seg, label_table=label_table, mask=mask, rim=rim, whole=whole)
         prescription = Prescription(
