@@ -19,8 +19,7 @@ from knownbrain.fields.warp import resample, warp
 
 _RIM_MM = 3
 _SEARCH_MM = 6
-_PITCHES, _TURNS, _SIZES = (-40, -20, 0, 20, 40), (-20, 20), (0.8, 0.92)
-_STARTS = 4
+_PITCHES, _TURNS, _SIZES = (-40, -20, 0, 20, 40), (-20, 20), (0.68, 0.78, 0.88, 1.0)
 # The voxel size, the smoothing of each step in mm, and the number of steps.
 _WARP_LEVELS = ((4, 12, 10), (4, 7, 15), (2.5, 5, 12))
 _FIELD_SMOOTHING = 0.7
@@ -60,8 +59,8 @@ class Alignment:
 class _Level:
     """The template and the scan at one voxel size."""
 
-    def __init__(self, template: Image, scan: Image, size: float) -> None:
-        self.size = size
+    def __init__(self, template: Image, scan: Image, view: Image, size: float) -> None:
+        self.size, self._view = size, view
         self.template, self.scan = coarse(template, size), coarse(scan, size)
         self.grid = self.template.grid
         inside = Image(template.data > 0.3 * template.data.max(), template.grid)
@@ -85,31 +84,44 @@ class _Level:
         floor = (0.03 * np.abs(values[self.brain]).mean()) ** 2 + 1e-12
         return np.clip(detail / np.sqrt(np.maximum(variance, 0) + floor), -5, 5)
 
-    def pull(self, matrix: np.ndarray, shift: np.ndarray | float = 0) -> np.ndarray:
-        there = (self.points + shift) @ matrix[:3, :3].T.astype(np.float32) + matrix[:3, 3]
-        return warp(self.scan, Field(there - self.points, self.grid), "linear").data
+    def _pull(self, matrix: np.ndarray, shift: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """The scan on the template's grid, and where that lies in the field of view."""
+        linear, offset = matrix[:3, :3].T.astype(np.float32), matrix[:3, 3].astype(np.float32)
+        field = Field((self.points + shift) @ linear + offset - self.points, self.grid)
+        values, visible = (warp(image, field, "linear").data for image in (self.scan, self._view))
+        return values, visible > 0.5
 
-    def compare(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    def compare(
+        self, matrix: np.ndarray, shift: np.ndarray | float = 0
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The residual, its slopes, a weight that plays down outliers, and the correlation."""
-        seen = self.standardised(values)
+        values, visible = self._pull(matrix, shift)
+        # The template stands in for what the scan cuts off, or the cut would pass for the surface.
+        shown = self.brain & visible
+        gain = values[shown].sum() / (self.template.data[shown].sum() + 1e-6)
+        seen = self.standardised(np.where(visible, values, gain * self.template.data)) * visible
         residual = self.target - seen
         slopes = (self._slopes + np.stack(np.gradient(seen, self.size), axis=-1)) / 2
         pairs = ((seen, self.target), (seen, seen), (self.target, self.target))
         both, one, other = (float((self.weight * a * b).sum()) for a, b in pairs)
-        weight = self.weight / (1 + (residual / 2) ** 2)
-        return residual, slopes, weight, both / (np.sqrt(one * other) + 1e-9)
+        weight = self.weight * visible / (1 + (residual / 2) ** 2)
+        return residual, slopes, weight, both / ((one * other) ** 0.5 + 1e-9)
 
 
 def align(template: Image, scan: Image) -> Alignment:
     """Fit a brain to a scan whose header has the head upright to within about 45 degrees."""
     top = np.percentile(scan.data[scan.data > 0], 98)
     fine = _WARP_LEVELS[-1][0]
+    # 1 in the field of view, which is what `warp` makes of one voxel as large as the scan.
+    corner = np.diag([*scan.grid.shape, 1.0])
+    corner[:3, 3] = (np.array(scan.grid.shape) - 1) / 2
+    view = Image(np.ones((1, 1, 1)), Grid((1, 1, 1), scan.grid.affine @ corner))
     scan = coarse(Image(np.clip(scan.data / top, 0, 1), scan.grid), fine)
     sizes = {_SEARCH_MM, *(size for size, _, _ in _WARP_LEVELS)}
-    levels = {size: _Level(template, scan, size) for size in sizes}
+    levels = {size: _Level(template, scan, view, size) for size in sizes}
 
     search = levels[_SEARCH_MM]
-    fits = run_jobs([partial(_fit_affine, search, start, 20) for start in _poses(search)])
+    fits = run_jobs([partial(_fit_affine, search, start, 15) for start in _poses(search)])
     matrix, _ = max(fits, key=lambda fit: fit[1])
     matrix, match = _fit_affine(levels[4], matrix, 15)
 
@@ -143,10 +155,10 @@ def _on_grid(field: Field, grid: Grid) -> Field:
 
 
 def _poses(level: _Level) -> list[np.ndarray]:
-    """The best of a few turns and sizes, each tried at every shift by Fourier correlation."""
+    """The best turns at each of a few sizes, each tried at every shift by Fourier correlation."""
     # Dividing by the surroundings takes out the bias field, and the floor keeps the air dark.
     scan = level.scan.data / (ndimage.gaussian_filter(level.scan.data, 5) + 0.1)
-    shape = [fft.next_fast_len(n + 20, real=True) for n in np.maximum(scan.shape, level.grid.shape)]
+    shape = [fft.next_fast_len(n + 15, real=True) for n in np.maximum(scan.shape, level.grid.shape)]
     spectrum, squares = fft.rfftn(scan, shape), fft.rfftn(scan**2, shape)
     middle = (np.array(level.grid.shape) - 1) / 2
     side = max(level.grid.shape)
@@ -174,9 +186,12 @@ def _poses(level: _Level) -> list[np.ndarray]:
         return float(score.max()), matrix
 
     sideways = [(0, 0), *((turn, 0) for turn in _TURNS), *((0, turn) for turn in _TURNS)]
-    choices = product(_PITCHES, sideways, _SIZES)
-    tried = run_jobs([partial(attempt, (pitch, *turn), size) for pitch, turn, size in choices])
-    return [matrix for _, matrix in sorted(tried, key=lambda item: -item[0])[:_STARTS]]
+    turns = [(pitch, *turn) for pitch, turn in product(_PITCHES, sideways)]
+    poses = []
+    for size in _SIZES:
+        tried = run_jobs(partial(attempt, turn, size) for turn in turns)
+        poses += [matrix for _, matrix in sorted(tried, key=lambda item: -item[0])[:2]]
+    return poses
 
 
 def _fit_affine(level: _Level, matrix: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
@@ -185,7 +200,7 @@ def _fit_affine(level: _Level, matrix: np.ndarray, steps: int) -> tuple[np.ndarr
     points = np.c_[level.points[used], np.ones(np.count_nonzero(used))]
     best = (matrix, -1.0)
     for _ in range(steps):
-        residual, slopes, weight, match = level.compare(level.pull(matrix))
+        residual, slopes, weight, match = level.compare(matrix)
         best = max(best, (matrix, match), key=lambda fit: fit[1])
         rows = (slopes[used][:, :, None] * points[:, None, :]).reshape(-1, 12)
         weighted = rows * weight[used][:, None]
@@ -212,7 +227,7 @@ def _fit_warp(
         return ndimage.gaussian_filter(moved, _FIELD_SMOOTHING)
 
     for _ in range(steps):
-        residual, slopes, weight, _ = level.compare(level.pull(matrix, shift))
+        residual, slopes, weight, _ = level.compare(matrix, shift)
         sums = [weight * residual * slopes[..., n] for n in range(3)]
         sums.append(weight * np.einsum("...n,...n", slopes, slopes))
         *push, stiffness = run_jobs([partial(blur, values) for values in sums])

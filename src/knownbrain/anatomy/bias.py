@@ -1,5 +1,8 @@
 """The bias field of a scan, by N4 (Tustison et al. 2010)."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -8,6 +11,8 @@ from knownbrain.core.grid import Box, Grid
 from knownbrain.core.volumes import Image
 
 _SAMPLE_MM = 5
+_LEAST_SAMPLES = 500
+_itk_setting = threading.Lock()
 
 
 def bias_field(image: Image, box: Box, brain: np.ndarray, steps: tuple[int, ...]) -> np.ndarray:
@@ -21,15 +26,32 @@ def bias_field(image: Image, box: Box, brain: np.ndarray, steps: tuple[int, ...]
     every = tuple(slice(None, None, stride) for stride in strides)
     values = image.data[box][every]
     used = brain[every] & (values > 0)
+    if used.sum() < _LEAST_SAMPLES or min(used.shape) < 4 or np.ptp(values[used]) == 0:
+        return np.ones(image.grid.shape, np.float32, order="F")  # too little to tell a bias from
     small: Any = sitk.GetImageFromArray(np.where(used, values / np.median(values[used]), 1).T)
-    n4 = sitk.N4BiasFieldCorrectionImageFilter()
-    n4.SetMaximumNumberOfIterations(steps)
-    n4.SetConvergenceThreshold(0)
-    n4.Execute(small, sitk.GetImageFromArray(used.T.astype(np.uint8)))
-    log = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(small)).T
+    with _one_itk_thread():
+        n4 = sitk.N4BiasFieldCorrectionImageFilter()
+        n4.SetMaximumNumberOfIterations(steps)
+        n4.SetConvergenceThreshold(0)
+        n4.Execute(small, sitk.GetImageFromArray(used.T.astype(np.uint8)))
+        log = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(small)).T
     # Away from the brain the spline has no data, and may swing far.
     log = np.clip(log, log[used].min(), log[used].max()) - np.median(log[used])
     return _stretched(np.exp(log), box, strides, image.grid)
+
+
+@contextmanager
+def _one_itk_thread() -> Iterator[None]:
+    """N4's inner filters heed only the global setting, and their sums depend on it."""
+    import SimpleITK as sitk
+
+    with _itk_setting:
+        before = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
+        try:
+            yield
+        finally:
+            sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(before)
 
 
 def _stretched(samples: np.ndarray, box: Box, strides: np.ndarray, grid: Grid) -> np.ndarray:

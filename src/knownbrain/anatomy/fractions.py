@@ -17,32 +17,36 @@ from knownbrain.core.threads import run_jobs
 _STEPS = 8
 _RUNGS = np.arange(2 * _STEPS + 1)
 _MIXES = np.maximum(1 - np.abs(_RUNGS[:, None] / _STEPS - np.arange(3)), 0).astype(np.float32)
-# Pure CSF, its mixes with grey, pure grey, its mixes with white, pure white.
-_KIND = 2 * (_RUNGS // _STEPS) + (_RUNGS % _STEPS > 0)
-_TEMPLATE_WEIGHT, _TEMPLATE_FLOOR = 0.25, 0.1
+# Each pure tissue is as common as all the mixes of one pair together.
+_WEIGHTS = np.where(_RUNGS % _STEPS, 1 / (_STEPS - 1), 1)
+_TEMPLATE_FLOOR = 0.1
 _NEIGHBOUR_WEIGHT = 1.5
-_SAMPLES = 60_000
 _CHUNK = 16_384
-_ROUNDS = 3
 _TRACE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
-    """The intensity of each tissue, and how common each mix is."""
+class _Mixture:
+    """The intensity of each tissue."""
 
     means: np.ndarray
     variances: np.ndarray
-    weights: np.ndarray
 
-    def posterior(self, values: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-        """The probability of each mix (first axis) in each voxel."""
-        mean, variance = (
-            (_MIXES @ v).astype(np.float32)[:, None] for v in (self.means, self.variances)
-        )
-        log = np.einsum("mt,tn->mn", _MIXES, log_prior) - (values - mean) ** 2 / (2 * variance)
-        log += np.log(self.weights[:, None] / np.sqrt(variance)).astype(np.float32)
-        return _normalised(log)
+    def shares(self, values: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
+        """The expected share of each tissue in each voxel."""
+        # With less noise than half a step, the shares would come in steps.
+        least = (np.diff(self.means).max() / (2 * _STEPS)) ** 2
+        mean = (_MIXES @ self.means).astype(np.float32)[:, None]
+        variance = np.maximum(_MIXES @ self.variances, least).astype(np.float32)[:, None]
+        offset = np.log(_WEIGHTS[:, None] / np.sqrt(variance)).astype(np.float32)
+
+        def of_chunk(start: int) -> np.ndarray:
+            part = slice(start, start + _CHUNK)
+            log = offset - (values[part] - mean) ** 2 / (2 * variance)
+            log += np.einsum("mt,tn->mn", _MIXES, log_prior[:, part])
+            return np.einsum("mt,mn->tn", _MIXES, _normalised(log))
+
+        return np.hstack(run_jobs(partial(of_chunk, n) for n in range(0, len(values), _CHUNK)))
 
 
 def tissue_fractions(
@@ -58,16 +62,24 @@ def tissue_fractions(
     if not high > low:
         raise InputError("The brain has one intensity throughout. Give a T1-weighted scan.")
     values = (np.clip(values, low, high) - low) / (high - low)
-    from_template = _TEMPLATE_WEIGHT * np.log(prior[:, mask] + np.float32(_TEMPLATE_FLOOR))
-    some = slice(None, None, len(values) // _SAMPLES + 1)
+    from_template = np.log(prior[:, mask] + np.float32(_TEMPLATE_FLOOR))
 
-    shares, mixture = _three_classes(values, mask, from_template)
-    for _ in range(_ROUNDS):
-        log_prior = from_template + _from_neighbours(shares, mask)
-        mixture = _refit(mixture, values[some], log_prior[:, some], move_means=pure)
-        chunks = [slice(start, start + _CHUNK) for start in range(0, len(values), _CHUNK)]
-        jobs = [partial(_expected, mixture, values[c], log_prior[:, c]) for c in chunks]
-        shares = np.concatenate(run_jobs(jobs), axis=1)
+    shares = _k_means(values)
+    for _ in range(4):
+        mixture = _estimate(values, shares)
+        means, variances = mixture.means[:, None], mixture.variances[:, None]
+        fit = -((values - means) ** 2) / (2 * variances) - np.log(variances) / 2
+        shares = _normalised(fit + from_template / 4 + _NEIGHBOUR_WEIGHT * _around(shares, mask))
+    if pure:
+        for _ in range(3):
+            around = _around(shares, mask)
+            mixture = _of_unmixed(values, around)
+            shares = mixture.shares(values, _NEIGHBOUR_WEIGHT * (from_template + around))
+    else:
+        # Half of a class's variance is put down to the mixed voxels in it.
+        mixture = _Mixture(mixture.means, mixture.variances / 2)
+        log_prior = from_template / 4 + _NEIGHBOUR_WEIGHT * _around(shares, mask)
+        shares = mixture.shares(values, log_prior)
 
     shares[shares < _TRACE] = 0
     fractions = np.zeros((3, *mask.shape), np.float32)
@@ -81,23 +93,18 @@ def _normalised(log: np.ndarray) -> np.ndarray:
     return odds / odds.sum(axis=0)
 
 
-def _expected(mixture: Mixture, values: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-    return np.einsum("mt,mn->tn", _MIXES, mixture.posterior(values, log_prior))
+def _around(shares: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The mean share of each tissue in the 27 voxels around each voxel."""
 
-
-def _from_neighbours(shares: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    def around(share: np.ndarray) -> np.ndarray:
+    def mean(share: np.ndarray) -> np.ndarray:
         volume = np.zeros(mask.shape, np.float32)
         volume[mask] = share
         return ndimage.uniform_filter(volume, 3)[mask]
 
-    return _NEIGHBOUR_WEIGHT * np.stack(run_jobs([partial(around, share) for share in shares]))
+    return np.stack(run_jobs(partial(mean, share) for share in shares))
 
 
-def _three_classes(
-    values: np.ndarray, mask: np.ndarray, from_template: np.ndarray
-) -> tuple[np.ndarray, Mixture]:
-    """K-means, and then a few rounds of a Gaussian mixture in which no voxel is mixed."""
+def _k_means(values: np.ndarray) -> np.ndarray:
     counts, edges = np.histogram(values, 512, (0, 1))
     centres, means = (edges[1:] + edges[:-1]) / 2, np.array([0.2, 0.5, 0.8])
     for _ in range(100):
@@ -107,33 +114,17 @@ def _three_classes(
             raise InputError("The brain does not show three tissues. Give a T1-weighted scan.")
         means = np.bincount(nearest, counts * centres, 3) / sizes
     nearest = np.digitize(values, (means[1:] + means[:-1]) / 2)
-    shares = (nearest == np.arange(3)[:, None]).astype(np.float32)
-    for _ in range(4):
-        sizes = shares.sum(axis=1, keepdims=True)
-        means = (shares * values).sum(axis=1, keepdims=True) / sizes
-        squares = (values - means) ** 2
-        variances = (shares * squares).sum(axis=1, keepdims=True) / sizes + np.float32(1e-4)
-        fit = -squares / (2 * variances) - np.log(variances) / 2
-        shares = _normalised(fit + from_template + _from_neighbours(shares, mask))
-    weights = 0.2 / np.bincount(_KIND)[_KIND]
-    return shares, Mixture(means.ravel(), variances.ravel() / 2, weights)
+    return (nearest == np.arange(3)[:, None]).astype(np.float32)
 
 
-def _refit(
-    mixture: Mixture, values: np.ndarray, log_prior: np.ndarray, *, move_means: bool
-) -> Mixture:
-    powers = np.stack([np.ones_like(values), values, values**2]).astype(np.float64)
-    for _ in range(25 if move_means else 3):
-        count, first, second = np.einsum("pn,mn->pm", powers, mixture.posterior(values, log_prior))
-        means = mixture.means
-        if move_means:
-            weighted = _MIXES.T / (_MIXES @ mixture.variances)
-            means = np.linalg.solve((weighted * count) @ _MIXES, weighted @ first)
-        levels = _MIXES @ means
-        squares = second - 2 * levels * first + levels**2 * count
-        # With less noise than half a step, the fractions would come in steps.
-        least = (np.diff(means).max() / (2 * _STEPS)) ** 2
-        variances = np.maximum((_MIXES.T @ squares) / (_MIXES.T @ count), least)
-        kinds = np.bincount(_KIND, count) / len(values) + 1e-3
-        mixture = Mixture(means, variances, (kinds / np.bincount(_KIND))[_KIND])
-    return mixture
+def _estimate(values: np.ndarray, weights: np.ndarray) -> _Mixture:
+    sizes = weights.sum(axis=1)
+    means = (weights * values).sum(axis=1) / sizes
+    variances = (weights * (values - means[:, None]) ** 2).sum(axis=1) / sizes
+    return _Mixture(means, variances + np.float32(1e-4))
+
+
+def _of_unmixed(values: np.ndarray, around: np.ndarray) -> _Mixture:
+    """From the voxels that lie deepest in each tissue, with one variance for all."""
+    mixture = _estimate(values, np.maximum(around, 0.01) ** 16)
+    return _Mixture(mixture.means, np.full(3, mixture.variances.mean()))
