@@ -35,10 +35,13 @@ EXTRACTORS = {
     "bet = brainextractor.BrainExtractor(nibabel.load(a)); bet.run(); bet.save_mask(b)",
 }
 ATROPOS = """
-import ants
+import ants, numpy
 scan = ants.image_read(a)
 mask = scan.threshold_image(1e-6, 1e9)
 scan = ants.n4_bias_field_correction(scan, mask)
+# Without this cut, its k-means gives some scans a class for the bright vessels.
+top = numpy.percentile(scan.numpy()[mask.numpy() > 0], 99.9)
+scan = scan.new_image_like(scan.numpy().clip(0, top))
 ants.atropos(scan, mask, i="Kmeans[3]", m="[0.2,1x1x1]", c="[5,0]")["segmentation"].to_filename(b)
 """
 

@@ -123,7 +123,7 @@ def align(template: Image, scan: Image) -> Alignment:
     search = levels[_SEARCH_MM]
     fits = run_jobs([partial(_fit_affine, search, start, 15) for start in _poses(search)])
     matrix, _ = max(fits, key=lambda fit: fit[1])
-    matrix, match = _fit_affine(levels[4], matrix, 15)
+    matrix, match = _fit_affine(levels[4], matrix, 25)
 
     field = Field(np.zeros((*search.grid.shape, 3)), search.grid)
     for size, smoothing, steps in _WARP_LEVELS:
@@ -156,8 +156,9 @@ def _on_grid(field: Field, grid: Grid) -> Field:
 
 def _poses(level: _Level) -> list[np.ndarray]:
     """The best turns at each of a few sizes, each tried at every shift by Fourier correlation."""
-    # Dividing by the surroundings takes out the bias field, and the floor keeps the air dark.
-    scan = level.scan.data / (ndimage.gaussian_filter(level.scan.data, 5) + 0.1)
+    # Detail alone is compared, or any bright lump, such as the neck, would do for a brain.
+    scan = level.scan.data - ndimage.gaussian_filter(level.scan.data, 1.5)
+    scan /= np.sqrt(ndimage.gaussian_filter(scan**2, 1.5) + 0.03**2)
     shape = [fft.next_fast_len(n + 15, real=True) for n in np.maximum(scan.shape, level.grid.shape)]
     spectrum, squares = fft.rfftn(scan, shape), fft.rfftn(scan**2, shape)
     middle = (np.array(level.grid.shape) - 1) / 2
@@ -169,7 +170,7 @@ def _poses(level: _Level) -> list[np.ndarray]:
         offset = middle - inverse @ np.full(3, side // 2)
         brain, weight = (
             ndimage.affine_transform(values, inverse, offset, (side,) * 3, order=1)
-            for values in (level.template.data, level.weight)
+            for values in (level.target, level.weight)
         )
         total = weight.sum()
         brain -= (weight * brain).sum() / total

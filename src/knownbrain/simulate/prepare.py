@@ -1,6 +1,7 @@
 """The recipe of `knownbrain prepare`."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal, get_args
 
 import numpy as np
@@ -123,6 +124,7 @@ def _dark_level(values: np.ndarray) -> float:
     return low if low < -0.05 * high else 0.0
 
 
+@cache
 def _template() -> Template:
     return Template.of(*(load_image(template_file(kind)) for kind in ("t1", "gm", "wm")))
 
