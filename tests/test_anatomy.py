@@ -128,3 +128,19 @@ def test_volumes_that_do_not_overlap_are_refused(role, shift):
     inputs = {"seg": labels, role: kb.Labels(labels.data, kb.Grid(PLAIN.shape, affine))}
     with pytest.raises(kb.InputError, match="does not overlap"):
         kb.simulate_atrophy(image, rates=RATES, **inputs)
+
+
+def test_ids_2_and_3_are_not_swapped_quietly():
+    image, radius = head()[0], distance(PLAIN)
+    with_a_lesion = kb.Labels(np.select([radius < 2, radius < 8, radius < 12], [77, 3, 2]), PLAIN)
+    with pytest.raises(kb.InputError, match="white matter outside the grey"):
+        kb.simulate_atrophy(image, seg=with_a_lesion, rates={"gm": "4%"})
+    one_hemisphere = kb.Labels(np.select([radius < 8, radius < 12], [2, 3]), PLAIN)
+    notices = kb.simulate_atrophy(image, seg=one_hemisphere, rates={"gm": "4%"}).notices
+    assert "white matter outside the grey" in notices[0]
+
+
+def test_a_label_does_not_take_the_place_of_a_class_of_its_name(tmp_path):
+    (table := tmp_path / "atlas.csv").write_text("1,CSF,CSF\n2,GM,GM\n3,Brain,WM\n4,Deep,GM\n")
+    atlas = read_label_table(table)
+    assert (atlas.find("gm"), atlas.find("brain"), atlas.find("deep")) == ({2, 4}, {2, 3, 4}, {4})

@@ -188,6 +188,7 @@ def test_petscs_options_get_one_notice_and_may_come_from_a_file(files, run):
         ("--sliding_at_falx", "-falx_zero_vel_dir"),
         ("-lambdaFile a.nii", "go together"),
         ("--invert_field_to_wrap", "Did you mean --invert_field_to_warp"),
+        ("--invert", "Did you mean --invert_field_to_warp"),
         ("-domainRegion 0,0,0,99,9,9", "within"),
         ("-resPath nowhere/", "no such folder"),
         ("-maskFile island.nii", "sealed off"),

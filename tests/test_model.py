@@ -204,3 +204,25 @@ def test_a_solver_that_does_not_converge_is_an_error(limits):
 def test_impossible_mechanics(mechanics, cause):
     with pytest.raises(kb.InputError, match=cause):
         follow_up(*ball(), {"gm": "4%"}, **mechanics)
+
+
+@paper_schemes
+@pytest.mark.parametrize("mu", [{"gm": 5}, {"csf": 0.01}, {"csf": 10}, {"tissue": 100}])
+def test_strong_contrasts_of_mu_converge(scheme, mu):
+    forward = follow_up(*ball(), kb.Sphere((4, 0, 0), 20, "4%"), scheme, mu=mu).forward.data
+    core = distance(PLAIN) < 6
+    np.testing.assert_allclose(forward[core], -0.04 / 3 * points(PLAIN)[core], atol=0.02)
+
+
+@all_schemes
+@pytest.mark.parametrize("falx", ["rigid", "sliding"])
+def test_each_side_of_a_whole_falx_has_its_own_compensation(scheme, falx):
+    image, labels = ball()
+    x = points(PLAIN)[..., 0]
+    options = {"falx": falx, "falx_mask": kb.Labels(x == 0.5, PLAIN), "csf": "compensating"}
+    scan = follow_up(image, labels, kb.Sphere((-5, 0, 0), 3, "10%"), scheme, **options)
+    left, right = (
+        scan.jacobian.data[(labels.data == 1) & side].mean() - 1 for side in (x < -3, x > 3)
+    )
+    assert left > 0.001
+    assert abs(right) < 0.05 * left

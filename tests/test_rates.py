@@ -3,7 +3,7 @@ import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from phantoms import GRIDS, PLAIN, distance, head, truth_of
+from phantoms import GRIDS, PLAIN, distance, head, nifti, truth_of
 
 import knownbrain as kb
 from knownbrain.atrophy.prescription import as_rate
@@ -191,3 +191,37 @@ def test_no_text_crashes_the_reader(tmp_path_factory, text):
 def test_a_raw_scan_has_no_hippocampus():
     with pytest.raises(kb.InputError, match="Without --seg: There is no region 'hippocampus'"):
         kb.simulate_atrophy(IMAGE, rates={"hippocampus": "4%"})
+
+
+@pytest.mark.parametrize(
+    ("content", "loss"),
+    [
+        ("region,rate,year,t\nwm,4%,2019,5.2", 1 - 0.96**3),
+        ("region,rate (%/year),start (years),end_time\nwm,4,1,2", 0.04),
+        ("region;Loss [%];Start year;End year\nwm;4;1,5;2,5", 0.04),
+        (",region,rate,start,end\n0,wm,0.04,,1", 0.04),
+        ("\tregion\trate\tstart\tend\n0\twm\t0.04\t\t1", 0.04),
+    ],
+)
+def test_only_start_and_end_are_times_whatever_their_unit(tmp_path, content, loss):
+    (path := tmp_path / "rates.csv").write_text(content)
+    result = kb.simulate_atrophy(IMAGE, seg=LABELS, rates=kb.RateTable(path), times=3)
+    assert truth_of(result)["wm"].asked == pytest.approx(loss, abs=1e-6)
+
+
+def test_ambiguous_tables_are_not_read_quietly(tmp_path):
+    (path := tmp_path / "rates.txt").write_text("region rate start end\nwm     4%         1\n")
+    with pytest.raises(kb.InputError, match="which is empty"):
+        simulate(kb.RateTable(path))
+    path.write_text("region,year,rate\nwm,1,1%\nwm,2,2%\n")
+    assert any("several rates for wm" in notice for notice in simulate(kb.RateTable(path)).notices)
+
+
+def test_the_zeros_of_a_map_survive_being_saved_as_integers(tmp_path):
+    image = nifti(kb.Image(np.select([LABELS.data == 3, LABELS.data == 42], [0.05, -0.013]), PLAIN))
+    image.set_data_dtype(np.uint8)
+    image.to_filename(tmp_path / "map.nii")
+    assert (
+        truth_of(simulate([kb.Rate("wm", "2%"), kb.RateMap(tmp_path / "map.nii")]))["wm"].asked
+        == 0.02
+    )

@@ -191,3 +191,17 @@ def test_a_label_keeps_its_row_beside_a_group_of_the_same_name():
     assert truth["CSF (24)"].baseline_ml < truth["csf"].baseline_ml
     assert "Left-Hippocampus" not in truth
     assert truth["left-hippocampus"].label == 17
+
+
+def test_a_folder_that_was_replaced_is_not_mixed_with_the_old_truth(tmp_path, result):
+    opened = kb.load_result(result.save(tmp_path / "out"))
+    image, labels = head()
+    other = kb.simulate_atrophy(image, seg=labels, rates={"wm": "9%"}, seed=np.int64(3))
+    other.save(tmp_path / "out", force=True)
+    with pytest.raises(kb.InputError, match="Load it again"):
+        opened.scans[1]
+
+
+def test_a_name_that_is_too_long(tmp_path, result):
+    with pytest.raises(kb.InputError, match="Cannot use this folder"):
+        result.save(tmp_path / ("x" * 300))

@@ -152,6 +152,19 @@ def test_a_brain_that_leaves_the_image_is_told():
     assert any("out of the field of view" in notice for notice in result.notices)
 
 
+def test_the_last_slice_counts_when_the_brain_leaves_the_image():
+    box = np.s_[0:36, 0:40, 0:24]
+    image, labels = (type(volume)(volume.data[box], PLAIN.crop(box)) for volume in ball())
+    scanner = kb.Scanner(reposition=(1.4, 0))
+    result = kb.simulate_atrophy(
+        image, seg=labels, rates={"gm": 0}, times=range(6), scanner=scanner
+    )
+    leaving = [scan.forward.data[..., 2].mean() > 0.5 for scan in result.scans[1:]]
+    assert (
+        sum("out of the field of view" in notice for notice in result.notices) == sum(leaving) > 0
+    )
+
+
 def test_a_resampled_baseline_is_as_blurred_as_its_follow_ups():
     noise = kb.Image(100 + np.random.default_rng(0).standard_normal(PLAIN.shape), PLAIN)
     sharp, fair = (scans(noise, reposition=(1, 8), resample_baseline=on) for on in (False, True))

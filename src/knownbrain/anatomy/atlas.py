@@ -119,13 +119,13 @@ class Atlas:
 
     @cached_property
     def _regions(self) -> dict[str, tuple[str, frozenset[int]]]:
-        """By key: the spelling to suggest, and the ids. A label's name outranks a derived group."""
+        """By key: the spelling to suggest, and the ids. A label outranks a structure of its name."""
         named, sideless = defaultdict(set), defaultdict(set)
         for n, label in self.labels.items():
             named[label.name].add(n)
             sideless[_SIDE.sub("", label.name)].add(n)
         regions: dict[str, tuple[str, frozenset[int]]] = {}
-        stated = {name: self._groups[name] for name in self.groups}
+        stated = {name: self._groups[name] for name in ("brain", "gm", "wm", "csf", *self.groups)}
         for names in (sideless, self._groups, named, stated):
             merged: dict[str, tuple[str, frozenset[int]]] = {}
             for name, ids in names.items():

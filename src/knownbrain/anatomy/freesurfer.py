@@ -72,7 +72,6 @@ FREESURFER = Atlas(
     groups={
         # Cerebral white matter, as in FreeSurfer's own statistics.
         "wm": {n for n, label in _LABELS.items() if label.tissue == _WM} - {7, 46, 16, 85},
-        "csf": {n for n, label in _LABELS.items() if label.tissue == _CSF},
         "left-cortex": {3, *(n for n, label in _LABELS.items() if label.name.startswith("ctx-lh"))},
         "right-cortex": {
             42,

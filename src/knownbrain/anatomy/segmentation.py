@@ -14,6 +14,9 @@ from knownbrain.core.volumes import Labels
 MAX_LABELS = 20_000
 # The share of the labelled voxels whose ids an atlas must know, to be the right atlas.
 _KNOWN_SHARE = 0.95
+# Ids 2 and 3 are GM and WM in tissue labels, and the reverse in FreeSurfer's. With fewer than this
+# share of the voxels above id 4, the ids alone do not tell which is meant.
+_TELLING_SHARE = 0.2
 _LARGEST_DIRECT_ID = 1 << 20
 
 
@@ -49,7 +52,10 @@ class Segmentation:
         extra = {n: Label(str(n), Tissue.GM, classified=False) for n in ids[unknown].tolist()}
         atlas = replace(atlas, labels={**extra, **atlas.labels}) if extra else atlas
         _check_classes(atlas, ids[1:].tolist())
-        return cls(labels, atlas, ids, rank)
+        segmentation = cls(labels, atlas, ids, rank)
+        if not given and counts[ids > max(Tissue)].sum() < _TELLING_SHARE * counts[1:].sum():
+            _check_layers(segmentation)
+        return segmentation
 
     def per_voxel(self, values: np.ndarray) -> np.ndarray:
         """Spread one value for each of `ids` over the voxels."""
@@ -87,6 +93,21 @@ def _is_grainy(data: np.ndarray, values: int) -> bool:
     first, second = data[:-1, ::3, ::3], data[1:, ::3, ::3]
     both = (first > 0) & (second > 0)
     return values > 32 and np.count_nonzero(both & (first != second)) > 0.6 * both.sum()
+
+
+def _check_layers(segmentation: Segmentation) -> None:
+    """Grey matter lies outside white matter, if the ids were read the right way round."""
+    tissues = segmentation.tissues()[:, ::2, ::2]
+    outside = tissues <= Tissue.CSF.value
+    exposed = np.concatenate([tissues[1:][outside[:-1]], tissues[:-1][outside[1:]]])
+    grey, white = (np.count_nonzero(exposed == tissue.value) for tissue in BRAIN)
+    if white <= 2 * grey or not (tissues == Tissue.GM.value).any():
+        return
+    doubt = f"Read as {segmentation.atlas.title}, the labels have white matter outside the grey."
+    remedy = "If ids 2 and 3 mean the reverse, say so with --label-table (id, name, class)."
+    if not segmentation.atlas.zero_is_fixed:
+        raise InputError(f"{doubt} {remedy}")
+    notify(f"{doubt} {remedy}", routine=False)
 
 
 def _check_classes(atlas: Atlas, ids: list[int]) -> None:

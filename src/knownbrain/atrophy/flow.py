@@ -30,7 +30,7 @@ class Flow:
             medium.mu,
             medium.k,
             # The 12-point divergence leaks at the skull, so its balance is not known beforehand.
-            floating=parts.fluid if compensate and wide else None,
+            floating=parts.pools() if compensate and wide else (),
         )
         self.lattice = self._system.lattice
         self._x, self._previous = zeros(4, self.lattice.size), zeros(self.lattice.size)

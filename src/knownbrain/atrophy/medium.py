@@ -1,5 +1,6 @@
 """The inside of the skull as the solver sees it, and whether it can take the prescribed change."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -51,8 +52,7 @@ class Compartments:
     """The connected parts of a medium. No volume can pass from one to another."""
 
     def __init__(self, medium: Medium) -> None:
-        rigid = medium.falx_normal is None
-        self._parts, self._count = ndimage.label(medium.inside & ~(medium.falx & rigid))
+        self._parts, self._count = ndimage.label(medium.inside & ~medium.falx)
         self._grid = medium.grid
         self.fluid = medium.free & ~medium.falx
         self._room = self._per_part(self.fluid)
@@ -67,7 +67,7 @@ class Compartments:
 
     def check(self, rate: np.ndarray) -> None:
         """Refuse what no field can deliver."""
-        changing = (rate != 0) & ~self.fluid
+        changing = (rate != 0) & ~self.fluid & (self._parts > 0)
         if (sealed := changing & ~self.active).any():
             place = self._grid.to_world(np.argwhere(sealed)[0])
             raise InputError(
@@ -83,6 +83,10 @@ class Compartments:
                 f"There is no room in the CSF: the tissue is to grow by {needed:.3g} mL, and the "
                 f"CSF holds {space:.3g} mL. {_ROOM_ADVICE}"
             )
+
+    def pools(self) -> Iterator[np.ndarray]:
+        """The CSF of each part."""
+        return (self.fluid & (self._parts == part) for part in np.flatnonzero(self._room))
 
     def compensated(self, rate: np.ndarray) -> np.ndarray:
         """With the one rate in each part's CSF that makes up for its tissue."""

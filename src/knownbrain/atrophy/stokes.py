@@ -8,6 +8,7 @@ staggered: a component's entry for a voxel is on that voxel's low face. Lengths 
 smallest voxel side, so that both kinds of row weigh alike in the residual.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,9 +56,9 @@ class StokesSystem:
         mu: np.ndarray,
         k: np.ndarray,
         *,
-        floating: np.ndarray | None = None,
+        floating: Iterable[np.ndarray] = (),
     ) -> None:
-        """`floating` voxels share one unknown rate, for systems with no k to take up volume."""
+        """Each `floating` mask shares one unknown rate, for systems with no k to take up volume."""
         self.lattice = lattice = Lattice.around(cells)
         per_length = spacing.min() / spacing
         self._weights = weights = (per_length**2).astype(np.float32)
@@ -72,16 +73,14 @@ class StokesSystem:
         self._multigrid = Multigrid(lattice, weights, diagonals)
         self._krylov = BiCGStab((4, lattice.size))
         self._scratch = zeros(2, lattice.size)
-        self._floating = (
-            None if floating is None else lattice.pack(floating / floating.sum() ** 0.5)
-        )
+        self._floating = [lattice.pack(mask / mask.sum() ** 0.5) for mask in floating]
         self._wide = None
         if stencil.wide:
             sink = (_CSF_SINK * k * mu).astype(np.float32)
             everywhere = np.ones(fluidity.shape, bool)
             self._wide = WideLaplacian(lattice, weights, cells, everywhere, sink)
             self._centre = np.sign(self._stiffness) * np.float32(2 * sum(weights))
-            self._root_mu = lattice.pack(cells * np.sqrt(mu))
+            self._mu = lattice.pack(cells * mu)
 
     def right_hand_side(self, force: np.ndarray | None, rate: np.ndarray) -> np.ndarray:
         rhs = zeros(4, self.lattice.size)
@@ -105,9 +104,8 @@ class StokesSystem:
     def apply(self, x: np.ndarray, out: np.ndarray) -> None:
         taps = (self._weights, self._gradient, self._divergence)
         self.lattice.run(_apply, *taps, self._fluidity, self._stiffness, self._k, x, out, weight=4)
-        if self._floating is not None:
-            shared = dots(x[3], self._floating)[1]
-            combine(out[3], out[3], shared, self._floating, 0, self._floating)
+        for pool in self._floating:
+            combine(out[3], out[3], dots(x[3], pool)[1], pool, 0, pool)
 
     def precondition(self, residual: np.ndarray, out: np.ndarray) -> None:
         """Block triangular: the pressure first, then a V-cycle for each component."""
@@ -128,12 +126,11 @@ class StokesSystem:
         The narrow Laplacian on both sides keeps this term away from smooth pressures.
         """
         first, second = self._scratch
-        np.multiply(self._root_mu, residual, out=first)
-        self.lattice.run(apply_operator, self._weights, self._centre, first, second)
+        self.lattice.run(apply_operator, self._weights, self._centre, residual, second)
         first[:] = 0
         wide.solve(second, first)
         self.lattice.run(apply_operator, self._weights, self._centre, first, second)
-        second *= self._root_mu
+        second *= self._mu
         combine(out, out, _CHECKERBOARD_WEIGHT / sum(self._weights), second, 0, second)
 
 

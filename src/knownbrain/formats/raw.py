@@ -68,6 +68,11 @@ def _read(source: Source) -> Raw:
         if isinstance(source, SpatialImage):
             raw = _from_nibabel(source, describe(source))
             return replace(raw, data=np.array(raw.data, order="F"))  # its owner may change it
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(
+                f"A {type(source).__name__} has no place in the world. Give a path, a nibabel "
+                "image, or an Image with its Grid."
+            )
         path = require_file(source)
         name = path.name.lower()
         if name.endswith(ITK_SUFFIXES):
@@ -146,7 +151,11 @@ def _from_nibabel(image: Any, name: str) -> Raw:
     elif isinstance(header, nib.AnalyzeHeader):
         raise InputError("Analyze files do not say which side is left. Convert it to NIfTI.")
     grid = Grid(image.shape[:3], affine)
-    return Raw(_real(np.asarray(image.dataobj)), grid, intent)
+    data = _real(np.asarray(image.dataobj))
+    if getattr(image.dataobj, "inter", 0) and image.dataobj.dtype.kind in "iu":
+        # Integers with an offset store 0 only to within half a step, and 0 has a meaning.
+        data = np.where(np.abs(data) <= 0.501 * abs(image.dataobj.slope), 0, data)
+    return Raw(data, grid, intent)
 
 
 def _check_forms(header: Any, name: str) -> None:

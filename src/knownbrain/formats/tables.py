@@ -21,6 +21,10 @@ from knownbrain.formats.raw import require_file
 MAX_BYTES = 20_000_000
 MAX_ROWS = 100_000
 _MAX_COLUMNS = 256
+# What may follow a heading without changing its column: `rate (%/year)`, `start_time`.
+_UNIT = re.compile(
+    r"[(\[].*|(?<=\w)[\s_%/-]+(per\W*|in\W*)?(years?|yr|months?|time|percent|pct)\b.*", re.I
+)
 _Lines = list[tuple[int, list[str]]]
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,6 +32,10 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+class _Words(_Lines):
+    """Lines cut at spaces, in which an empty cell cannot be seen."""
 
 
 @dataclass(frozen=True)
@@ -60,17 +68,21 @@ def read_table(
                     for column, names in (optional or {}).items():
                         places |= _find_columns(cells, {column: names}) or {}
                     headings = {column: cells[place] for column, place in places.items()}
-                    return Table(headings, _rows(lines[n + 1 :], places, cells))
+                    return Table(
+                        headings, _rows(lines[n + 1 :], places, cells, isinstance(lines, _Words))
+                    )
         for lines in readings:
             if lines and all(len(cells) == len(columns) for _, cells in lines):
-                return Table({}, _rows(lines, {c: n for n, c in enumerate(columns)}, list(columns)))
+                return Table(
+                    {}, _rows(lines, {c: n for n, c in enumerate(columns)}, list(columns), False)
+                )
         raise InputError(
             f"Cannot find the table. Start it with a header line: {', '.join(columns)}."
         )
 
 
 def _find_columns(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, int] | None:
-    keys = [name_key(cell) for cell in cells]
+    keys = [name_key(_UNIT.sub("", cell)) for cell in cells]
     places = {}
     for column, headings in columns.items():
         found = next((heading for heading in headings if heading in keys), None)
@@ -83,13 +95,18 @@ def _find_columns(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dic
     return places
 
 
-def _rows(lines: _Lines, places: dict[str, int], header: list[str]) -> Any:
+def _rows(lines: _Lines, places: dict[str, int], header: list[str], full: bool) -> Any:
     rows = []
     for number, cells in lines:
         if len(cells) > len(header):
             raise InputError(
                 f"Line {number} has {len(cells)} cells under {len(header)} headings. "
                 "Put quotes around a decimal comma, or around a name with a separator in it."
+            )
+        if full and len(cells) < len(header):
+            raise InputError(
+                f"Line {number} has {len(cells)} cells under {len(header)} headings, and spaces do "
+                "not show which is empty. Separate the columns with commas or tabs."
             )
         if cells != header:
             padded = cells + [""] * len(header)
@@ -122,10 +139,11 @@ def _splits(text: str) -> Iterator[_Lines]:
             file = io.StringIO(text, newline=None)
             reader = csv.reader(file, delimiter=separator, skipinitialspace=True)
             try:
-                yield _tidy([(reader.line_num, cells) for cells in reader])
+                lines = _tidy([(reader.line_num, cells) for cells in reader])
+                yield _without_padding(lines) if separator == "\t" else lines
             except csv.Error:
                 continue
-    yield _tidy([(n, _words(line)) for n, line in enumerate(text.splitlines(), 1)])
+    yield _Words(_tidy([(n, _words(line)) for n, line in enumerate(text.splitlines(), 1)]))
 
 
 def _words(line: str) -> list[str]:
@@ -145,9 +163,14 @@ def _tidy(lines: _Lines) -> _Lines:
             cells.pop()
         if cells and not cells[0].startswith("#"):
             kept.append((number, cells))
-    # Runs of tabs that only line the columns up leave the same number of filled cells in each row.
-    filled = [(number, [cell for cell in cells if cell]) for number, cells in kept]
-    return filled if len({len(cells) for _, cells in filled}) == 1 else kept
+    return kept
+
+
+def _without_padding(lines: _Lines) -> _Lines:
+    """Runs of tabs that only line the columns up leave as many filled cells in each row."""
+    filled = [(number, [cell for cell in cells if cell]) for number, cells in lines]
+    even = len({len(cells) for _, cells in filled}) == 1
+    return filled if even and all(cells[0] for _, cells in lines) else lines
 
 
 def _sheets(path: Path) -> list[_Lines]:

@@ -24,7 +24,9 @@ _LABEL_ROUNDING = 0.02
 
 
 def _scalars(source: VolumeSource | Raw) -> tuple[np.ndarray, Grid]:
-    raw = source if isinstance(source, Image | Labels) else read_raw(source)
+    if isinstance(source, Image | Labels):
+        return source.data.copy(order="F"), source.grid  # its owner may still change the array
+    raw = read_raw(source)
     if raw.data.size != np.prod(raw.grid.shape):
         raise InputError(f"Its shape is {raw.data.shape}. Give a single 3-D volume.")
     return raw.data.reshape(raw.grid.shape, order="F"), raw.grid

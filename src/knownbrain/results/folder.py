@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from knownbrain.core.errors import InputError
 from knownbrain.formats.writing import explaining_write_errors
@@ -18,6 +19,14 @@ def check_folder(
     folder: str | os.PathLike[str], *, force: bool, inputs: Iterable[str | os.PathLike[str]] = ()
 ) -> Path:
     """The folder's real path, if a result may be put there."""
+    try:
+        return _checked(folder, force, inputs)
+    except (OSError, RuntimeError) as error:  # a name that is too long, or a loop of links
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"{folder}: Cannot use this folder ({reason}). Name another.") from error
+
+
+def _checked(folder: Any, force: bool, inputs: Iterable[str | os.PathLike[str]]) -> Path:
     path = Path(folder).expanduser().resolve()
     parent = next(place for place in path.parents or [path] if place.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):

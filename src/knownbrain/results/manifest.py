@@ -30,7 +30,7 @@ def make_manifest(
         "format_version": FORMAT_VERSION,
         "command": command,
         "options": _plain(options),
-        "seed": seed,
+        "seed": int(seed),
         "inputs": {role: _fingerprint(v) for role, v in inputs.items() if v is not None},
         "versions": {"python": platform.python_version()}
         | {package: metadata.version(package) for package in _PACKAGES},

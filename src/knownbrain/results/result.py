@@ -151,12 +151,15 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         raise InputError(f"{folder}: Its manifest lists no image for {incomplete[0]}. Restore it.")
     times = {scan: record.get("time") for scan, record in manifest.get("scans", {}).items()}
     makers = [
-        partial(_load_scan, path / scan, stems, times.get(scan)) for scan, stems in found.items()
+        partial(_load_scan, path / scan, stems, times.get(scan), manifest)
+        for scan, stems in found.items()
     ]
     return Result(scans=Scans(makers), truth=read_truth(path / "truth.tsv"), manifest=manifest)
 
 
-def _load_scan(folder: Path, stems: list[str], time: float | None) -> Scan:
+def _load_scan(folder: Path, stems: list[str], time: float | None, manifest: Any) -> Scan:
+    if read_manifest(folder.parent) | {"files": None} != manifest | {"files": None}:
+        raise InputError(f"{folder.parent}: It was replaced since it was opened. Load it again.")
     volumes = {stem: _READERS.get(stem, load_image)(folder / f"{stem}{_SUFFIX}") for stem in stems}
     standard = {stem: volumes.pop(stem) for stem in _STANDARD if stem in volumes}
     return Scan(name=folder.name, time=time, extras=volumes, **standard)

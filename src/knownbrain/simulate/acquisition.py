@@ -83,7 +83,7 @@ class Acquisition:
         if (motion := self._motion(number)) is None:
             return None
         seen, grid = motion.after(forward, inverse=True), self.subject.image.grid
-        voxels = np.argwhere(self.subject.tissues[::2, ::2, ::2] > Tissue.CSF) * 2
+        voxels = np.argwhere(self.subject.tissues > Tissue.CSF.value)
         landed = grid.to_indices(seen.grid.to_world(voxels) + seen.data[*voxels.T])
         if lost := 1 - grid.contains(landed).mean():
             notify(

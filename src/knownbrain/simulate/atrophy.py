@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 
@@ -72,7 +72,10 @@ def simulate_atrophy(
         InputError: An input cannot be used, or no field can deliver the rates.
         AccuracyError: The solver did not converge, or the field failed a check.
     """
-    mechanics, scanner, write = mechanics or Mechanics(), scanner or Scanner(), list(write)
+    mechanics, scanner = mechanics or Mechanics(), scanner or Scanner()
+    if not (isinstance(mechanics, Mechanics) and isinstance(scanner, Scanner)):
+        raise InputError("Give `mechanics` as Mechanics(...), and `scanner` as Scanner(...).")
+    write = list(cast(Any, [write] if isinstance(write, str) else write))
     changes, times = as_changes(rates), as_times(times)
     rescans = as_rescans(intensity_from, len(times))
     require_choice("scheme", scheme, get_args(Scheme))
@@ -93,7 +96,7 @@ def simulate_atrophy(
             read_changes(changes, subject), subject.segmentation, subject.tissues
         )
         medium = build_medium(mechanics, subject, prescription.prescribed)
-        lenders = [aligned(rescan, subject.image, subject.cavity) for rescan in rescans]
+        lenders = [aligned(rescan, subject) for rescan in rescans]
         if 0 < len(lenders) < len(times):
             notify("There are fewer rescans than times, so some follow-ups share their real noise.")
         acquisition = Acquisition(subject, scanner, seed, lenders)

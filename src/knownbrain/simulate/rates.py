@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -33,7 +33,7 @@ _RATE_COLUMNS = {
     "rate": tuple(word + unit for word in _RATE_WORDS for unit in ("", "percent", "pct")),
 }
 _TIME_COLUMNS = {
-    "start": ("start", "from", "onset", "starttime", "begin", "time", "t", "year"),
+    "start": ("start", "from", "onset", "begin", "starttime"),
     "end": ("end", "to", "until", "endtime", "stop"),
 }
 
@@ -114,7 +114,7 @@ def read_changes(changes: list[Change], subject: Subject) -> list[Rate | Sphere 
 def _read_rate_table(source: RateTable, segmentation: Segmentation) -> list[Rate]:
     path, table = os.fspath(source.path), read_table(source.path, _RATE_COLUMNS, _TIME_COLUMNS)
     heading = table.headings.get("rate", "")
-    in_percent = "%" in heading or name_key(heading).endswith(("percent", "pct"))
+    in_percent = "%" in heading or any(word in name_key(heading) for word in ("percent", "pct"))
     rates, absent, losses = [], [], []
     for line, cells in table.rows:
         with blame(f"{path}, line {line}"):
@@ -132,6 +132,15 @@ def _read_rate_table(source: RateTable, segmentation: Segmentation) -> list[Rate
                 rates.append(Rate(region, f"{100 * loss:.13g}%", **period))
     if not rates:
         raise InputError(f"{path}: None of its regions is in the labels. Is it for another atlas?")
+    if timing := [f"'{table.headings[name]}'" for name in _TIME_COLUMNS if name in table.headings]:
+        notify(f"{path}: Its rates hold only at the times given under {' and '.join(timing)}.")
+    periods = Counter((name_key(rate.name), rate.start, rate.end) for rate in set(rates))
+    if repeated := sorted(name for (name, *_), count in periods.items() if count > 1):
+        notify(
+            f"{path}: It gives several rates for {some(repeated)}, and the last one wins. "
+            "For rates that change with time, add a column headed start.",
+            routine=False,
+        )
     if absent:
         notify(
             f"{path}: The labels have no voxel of {some(absent)}, so those rows are skipped.",

@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from knownbrain.anatomy.agreement import Agreement, agreement, require_same_brain
+from knownbrain.anatomy.atlas import Tissue
 from knownbrain.anatomy.registration import Registration, register
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import notify, progress
@@ -16,11 +17,13 @@ from knownbrain.fields.motion import Motion
 from knownbrain.formats.raw import Source, describe
 from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.formats.warps import Convention, load_field
+from knownbrain.simulate.inputs import Subject
 
 Alignment = Literal["auto", "rigid", "affine", "deformable", "none"]
 # Past either, two scans differ by more than real rescans do after a rigid registration.
 _SAME_DAY_MM, _SAME_DAY_VOLUME = 0.45, 0.005
 _FAILED_MM = 2
+_MOST_MISSING = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,19 +100,37 @@ def tell_what_is_left(name: str, found: Agreement, kind: str, consequence: str) 
         notify(f"{name} does not fit the baseline well. {consequence} {remedy}", routine=False)
 
 
-def aligned(rescan: Rescan, baseline: Image, mask: np.ndarray) -> Intensities:
+def aligned(rescan: Rescan, subject: Subject) -> Intensities:
+    baseline, mask = subject.image, subject.cavity
     name, image = describe(rescan.image), load_image(rescan.image)
     progress(f"Registering {name}", 0.1)
     registration = Registration(np.eye(4), _own_field(rescan, baseline, image))
     with blame(name):
         kind: str = rescan.registration if rescan.field is None else "own field"
         if kind in ("none", "own field"):
-            require_same_brain(found := agreement(baseline, image, registration, mask))
+            how = "Through its field, which must map baseline points to its own"
+            with blame("As it lies" if kind == "none" else how):
+                require_same_brain(found := agreement(baseline, image, registration, mask))
         else:
             registration, found, kind = registered(baseline, image, mask, kind)
     tell_what_is_left(name, found, kind, "The misfit adds to the change, and is not in the truth.")
     record = {"source": name, "registration": kind, "matrix": registration.matrix.tolist()}
-    return Intensities(image, registration.matrix, registration.field, record | asdict(found))
+    lent = Intensities(image, registration.matrix, registration.field, record | asdict(found))
+    _require_cover(name, lent, subject)
+    return lent
+
+
+def _require_cover(name: str, lent: Intensities, subject: Subject) -> None:
+    """Brain that the rescan lacks would be black, which any tool would take for loss."""
+    grid, voxels = subject.grid, np.argwhere(subject.tissues > Tissue.CSF.value)
+    pull = lent.after(Field(np.zeros((*grid.shape, 3), np.float32, order="F"), grid))
+    there = lent.image.grid.to_indices(grid.to_world(voxels) + pull.data[*voxels.T])
+    missing = 1 - lent.image.grid.contains(there).mean()
+    text = f"{name}: {missing:.2%} of the brain is outside its field of view, and would be black."
+    if missing > _MOST_MISSING:
+        raise InputError(f"{text} Give a scan of the whole brain.")
+    if missing:
+        notify(f"{text} The truth does not count that.", routine=False)
 
 
 def _differs(found: Agreement) -> bool:

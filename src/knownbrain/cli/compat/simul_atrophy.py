@@ -97,7 +97,10 @@ class _Flags:
     def tell_of_the_rest(self) -> None:
         rest = [name for name in self._given if name not in self._known]
         for name in rest:
-            if nearest := difflib.get_close_matches(name, self._known, n=1, cutoff=0.8):
+            cut_short = [known for known in self._known if len(name) > 3 and known.startswith(name)]
+            if nearest := cut_short or difflib.get_close_matches(
+                name, self._known, n=1, cutoff=0.8
+            ):
                 raise InputError(
                     f"There is no option -{name}. Did you mean {self._known[nearest[0]]}?"
                 )
