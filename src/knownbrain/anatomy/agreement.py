@@ -4,25 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from knownbrain.anatomy.blocks import match_blocks
-from knownbrain.anatomy.pairs import (
-    Target,
-    blur,
-    covered,
-    in_ras_order,
-    local_mean,
-    require_structure,
-)
+from knownbrain.anatomy.blocks import misfit
+from knownbrain.anatomy.pairs import Pair, View
 from knownbrain.anatomy.registration import Registration
+from knownbrain.anatomy.smoothing import local_mean
 from knownbrain.core.errors import InputError
-from knownbrain.core.grid import Reorientation
+from knownbrain.core.grid import Grid
 from knownbrain.core.notices import notify
 from knownbrain.core.volumes import Field, Image
-from knownbrain.fields.warp import warp
 
 LEAST_OVERLAP, SURE_OVERLAP = 0.9, 0.99
-LEAST_CORRELATION, SURE_CORRELATION = 0.6, 0.7
-_DETAIL_MM = 6
+LEAST_CORRELATION, SURE_CORRELATION = 0.7, 0.85
+_DETAIL_MM, _GAIN_MM = 6, 4
 
 
 @dataclass(frozen=True)
@@ -39,37 +32,46 @@ def agreement(
     fixed: Image, moving: Image, registration: Registration, mask: np.ndarray | None = None
 ) -> Agreement:
     """Measure a registration, ours or another tool's, from the two scans alone."""
-    require_structure(moving.data, "moving scan")
-    target, moving = Target.of(fixed, mask), in_ras_order(moving)
-    grid = target.image.grid
+    pair = Pair.of(fixed, moving, mask)
     if registration.field is None:
-        pull = registration.as_field(grid)
+        pull = registration.as_field(pair.grid)
     else:
-        whole = registration.as_field(fixed.grid)
-        pull = Field(Reorientation.to_ras(fixed.grid).apply(whole.data)[target.box], grid)
-    usable = target.mask & covered(moving, pull)
-    overlap = float(usable.sum() / target.mask.sum())
-    if not usable.any():
-        return Agreement(0.0, 6.0, 0.0, overlap)
-    scans = [blur(x, grid, 1) for x in (target.image.data, warp(moving, pull).data)]
-    a, b = ((x - local_mean(x, usable, grid, _DETAIL_MM))[usable].astype(float) for x in scans)
-    correlation = (a * b).sum() / max(np.sqrt((a * a).sum() * (b * b).sum()), 1e-300)
-    places, shifts = match_blocks(scans[0], scans[1], usable, grid)
-    if len(places) < 4:
-        return Agreement(float(correlation), 6.0, 0.0, overlap)
-    design = np.c_[places - places.mean(axis=0), np.ones(len(places))]
-    strain = np.linalg.lstsq(design, shifts)[0][:3]
-    residual = np.sqrt(np.square(shifts).sum(axis=1).mean())
-    change = np.linalg.det(np.eye(3) + strain) - 1
-    return Agreement(float(correlation), float(residual), float(change), overlap)
+        pull = Field(pair.cut(registration.as_field(fixed.grid).data), pair.grid)
+    view = pair.view(pull, blur_mm=1, gain_mm=_GAIN_MM)
+    return Agreement(_correlation(view, pair.grid), *misfit(view, pair.grid), view.overlap)
+
+
+def _correlation(view: View, grid: Grid) -> float:
+    a, b = (
+        (x - local_mean(x, view.usable, grid, _DETAIL_MM))[view.usable].astype(float)
+        for x in (view.fixed, view.moving)
+    )
+    return float((a * b).sum() / max(np.sqrt((a * a).sum() * (b * b).sum()), 1e-300))
 
 
 def require_same_brain(before_deforming: Agreement) -> None:
     """Judge the agreement after a rigid registration. Wrap the call in `blame` to name the file."""
-    found = before_deforming
-    if found.overlap < LEAST_OVERLAP:
-        raise InputError(f"It covers only {found.overlap:.0%} of the brain. Give a whole scan.")
-    if not found.correlation >= LEAST_CORRELATION:
-        raise InputError("It does not match the baseline. Give a scan of the same person.")
-    if found.correlation < SURE_CORRELATION:
-        notify("The scan matches the baseline poorly.", routine=False)
+    overlap, correlation = before_deforming.overlap, before_deforming.correlation
+    if not overlap >= LEAST_OVERLAP:
+        raise InputError(
+            f"Once aligned, it covers only {100 * overlap:.0f} % of the baseline's brain. "
+            "Give a scan of the whole brain."
+        )
+    if not correlation >= LEAST_CORRELATION:
+        raise InputError(
+            f"It does not match the baseline: their correlation is {correlation:.2f}, and two "
+            f"scans of one brain reach {SURE_CORRELATION} or more. It shows someone else, has "
+            "another contrast or could not be aligned. Give a scan of the same person, made with "
+            "the same sequence."
+        )
+    if overlap < SURE_OVERLAP:
+        notify(
+            f"The other scan misses {100 * (1 - overlap):.0f} % of the baseline's brain.",
+            routine=False,
+        )
+    if correlation < SURE_CORRELATION:
+        notify(
+            f"The two scans match poorly: their correlation is {correlation:.2f}. Check that "
+            "they show the same person, with the same sequence and no strong artefacts.",
+            routine=False,
+        )

@@ -1,27 +1,102 @@
-"""Deformable registration by SimpleITK's demons."""
+"""Deformable registration: SimpleITK's demons find the anatomy, and an elastic fit its volume.
+
+A field that is equally smooth everywhere spreads the widening of each sulcus over its banks, and
+so hides about half of the loss. The elastic fit lets CSF give way.
+"""
 
 import numpy as np
+from scipy import ndimage
 
-from knownbrain.anatomy.pairs import Target, covered, match_gain, whole_map
+from knownbrain.anatomy.elastic import Body
+from knownbrain.anatomy.pairs import Pair, View, voxels_in, whole_map
+from knownbrain.anatomy.smoothing import blur, local_mean, shrink
+from knownbrain.core.errors import InputError
+from knownbrain.core.grid import Grid
 from knownbrain.core.threads import thread_count
 from knownbrain.core.volumes import Field, Image
-from knownbrain.fields.warp import warp
+from knownbrain.fields.algebra import compose
+from knownbrain.fields.jacobian import jacobian, least_corner_jacobian
+from knownbrain.fields.unfolding import open_flat_corners
+
+# Against image slopes that are scaled to an rms of 1.
+_STIFFNESS, _CSF_STIFFNESS, _EVENNESS = 1.5, 0.05, 2.0
+_ROUNDS, _STEPS = 8, 50
+_BLUR_MM, _GAIN_MM, _SWELLING_MM = 0.6, 2.5, 10.0
+# Strain at rest over change of volume: 1/3 if tissue shrinks evenly, 1 if along one axis.
+_STRAIN = 2 / 3
+_OUTLIER = 4  # robust standard deviations at which a mismatch has half its weight
+_DARK = 0.7  # of the local mean; CSF in a T1 is under this
 
 
-def deform(target: Target, moving: Image, matrix: np.ndarray) -> Field:
-    """The field on the target's grid that is left to apply before `matrix`."""
+def deform(pair: Pair, matrix: np.ndarray, tissue: np.ndarray | None) -> Field:
+    """The field on the pair's grid that is left to apply before `matrix`."""
+    grid = pair.grid
+    tissue = pair.mask & (_bright(pair) if tissue is None else tissue)
+    free = ndimage.maximum_filter(pair.mask.T, 1 + 2 * voxels_in(2, grid)[::-1]).T
+    # J is one-sided on the faces of the image, which the solver's divergence is not.
+    inner = np.asfortranarray(np.pad(tissue[1:-1, 1:-1, 1:-1], 1))
+    body = Body.of(
+        free, np.where(tissue, _STIFFNESS, _CSF_STIFFNESS), _EVENNESS * inner, grid.spacing
+    )
+    u = _demons(pair, matrix) * free[..., None]
+    for _ in range(_ROUNDS):
+        field = _in_world(u, grid)
+        view = pair.view(whole_map(matrix, field, grid), blur_mm=_BLUR_MM, gain_mm=_GAIN_MM)
+        ratio = jacobian(field).data
+        # Tissue is at rest at the size that its surroundings have, or stiffness would resist loss.
+        swelling = _STRAIN * inner * local_mean(ratio - 1, inner, grid, _SWELLING_MM)
+        u += body.step(u, ratio, swelling, *_linearised(view, grid), steps=_STEPS)
+    return unfolded(u, free, grid)
+
+
+def _bright(pair: Pair) -> np.ndarray:
+    level = local_mean(pair.fixed.data, pair.mask & pair.fixed_measured, pair.grid, 15)
+    return blur(pair.fixed.data, pair.grid, 0.5) > _DARK * level
+
+
+def _demons(pair: Pair, matrix: np.ndarray) -> np.ndarray:
+    """A smooth first field, in mm along the voxel axes."""
     import SimpleITK as sitk
 
-    grid, fixed = target.image.grid, target.image.data
-    pull = whole_map(matrix, None, grid)
-    usable = target.mask & covered(moving, pull)
-    pulled = match_gain(warp(moving, pull).data, fixed, usable, grid, 15)
-    images = [sitk.GetImageFromArray(x.T) for x in (fixed, np.where(usable, pulled, fixed))]
+    view = pair.view(whole_map(matrix, None, pair.grid), blur_mm=_BLUR_MM, gain_mm=15)
+    scans = (view.fixed, np.where(view.usable, view.moving, view.fixed))
+    small = [shrink(Image(values, pair.grid), 2) for values in scans]
+    images = [sitk.GetImageFromArray(image.data.T) for image in small]
     for image in images:
-        image.SetSpacing(grid.spacing.tolist())
+        image.SetSpacing(small[0].grid.spacing.tolist())
     demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
     demons.SetNumberOfThreads(thread_count())
-    demons.SetNumberOfIterations(20)
-    demons.SetStandardDeviations(1.5)
-    step = sitk.GetArrayFromImage(demons.Execute(*images)).transpose(2, 1, 0, 3)
-    return Field(step @ grid.directions.T, grid)
+    demons.SetNumberOfIterations(40)
+    demons.SetMaximumRMSError(0)
+    demons.SetStandardDeviations(1.0)
+    vectors = sitk.GetArrayFromImage(demons.Execute(*images)).transpose(2, 1, 0, 3)
+    still = Field(np.zeros((*pair.grid.shape, 3), np.float32, order="F"), pair.grid)
+    return compose(still, Field(vectors, small[0].grid)).data
+
+
+def _linearised(view: View, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The mismatch and its slope, weighted down where the scans differ for other reasons."""
+    if not view.usable.any():
+        raise InputError("The scans do not overlap. Register them rigidly first.")
+    mismatch = view.moving - view.fixed
+    slopes = np.gradient((view.moving + view.fixed) / 2, *grid.spacing.tolist())
+    scale = float(np.sqrt(sum(np.square(x[view.usable]).mean(dtype=float) for x in slopes)))
+    spread = 1.48 * float(np.median(np.abs(mismatch[view.usable]))) + 0.05 * scale
+    weight = view.usable / np.sqrt(1 + np.square(mismatch / (_OUTLIER * spread))) / scale
+    return mismatch * weight, np.stack([(x * weight).T for x in slopes]).T
+
+
+def _in_world(u: np.ndarray, grid: Grid) -> Field:
+    return Field(np.einsum("ab,bkji->akji", grid.directions.astype(np.float32), u.T).T, grid)
+
+
+def unfolded(u: np.ndarray, free: np.ndarray, grid: Grid) -> Field:
+    """Open the folds one by one. If some stay, blur the field until none does."""
+    spacing = grid.spacing.astype(np.float32)
+    while True:
+        voxels = np.ascontiguousarray(np.moveaxis(u / spacing, 3, 0))
+        open_flat_corners(voxels, np.ascontiguousarray([free] * 3))
+        field = _in_world(np.moveaxis(voxels, 0, 3) * spacing, grid)
+        if not least_corner_jacobian(field) <= 0:
+            return field
+        u = ndimage.gaussian_filter(u, (0.6, 0.6, 0.6, 0), mode="constant") * free[..., None]

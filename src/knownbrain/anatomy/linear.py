@@ -1,4 +1,4 @@
-"""Rigid and affine registration: a wide search, and then SimpleITK's optimiser."""
+"""Rigid and affine registration: a wide search, SimpleITK's optimiser, and a last polish."""
 
 from itertools import product
 
@@ -7,24 +7,28 @@ from scipy import fft
 from scipy.spatial.transform import Rotation
 
 from knownbrain.anatomy.itk import RAS_TO_LPS, to_itk
-from knownbrain.anatomy.pairs import Target, blur, covered, match_gain, shrink, whole_map
+from knownbrain.anatomy.pairs import Pair, View, whole_map
+from knownbrain.anatomy.smoothing import shrink
+from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Grid
 from knownbrain.core.volumes import Image, Labels
 from knownbrain.fields.warp import resample, warp
 
 _SEARCH_DEGREES = (0, -15, 15)
 _SEARCH_VOXELS = 28  # across the mask
-_SAMPLES = 60_000
-_GAIN_MM = 15
+_COARSE_ROUNDS = ((3, 20), (1.5, 8))  # the blur in voxels, and the width of the bias in mm
+_SAMPLES, _FINE_SAMPLES = 15_000, 400_000
+_FINE_ROUNDS, _GAIN_MM, _SETTLED_MM = 10, 4, 0.02
+_LEAST_USABLE = 0.02
 
 
-def search(target: Target, moving: Image) -> np.ndarray:
+def search(pair: Pair) -> np.ndarray:
     """The best of all shifts at a few rotations, so that the headers' origins do not matter."""
-    grid = target.image.grid
+    grid, moving = pair.grid, pair.moving
     size = float((grid.spacing * grid.shape).max() / _SEARCH_VOXELS)
     scene = resample(shrink(moving, size), _upright(moving.grid, size), "linear")
     frame = _upright(grid, size)
-    small, inside = shrink(target.image, size), shrink(Image(target.mask, grid), size)
+    small, inside = shrink(pair.fixed, size), shrink(Image(pair.mask, grid), size)
     shape = [
         fft.next_fast_len(a + b, True) for a, b in zip(scene.grid.shape, frame.shape, strict=True)
     ]
@@ -54,44 +58,88 @@ def search(target: Target, moving: Image) -> np.ndarray:
     return answer
 
 
-def refine(
-    target: Target, moving: Image, matrix: np.ndarray, *, affine: bool, coarse: bool = True
-) -> np.ndarray:
+def refine(pair: Pair, matrix: np.ndarray, *, affine: bool) -> np.ndarray:
     """Each round resamples the moving scan afresh, matches its bias, and fits what is left."""
-    grid = target.image.grid
-    finest = max(1.0, float(grid.spacing.min()))
-    for size in (4 * finest, 2 * finest, 2 * finest):
-        pull = whole_map(matrix, None, grid)
-        usable = target.mask & covered(moving, pull)
-        if usable.sum() < 0.05 * target.mask.sum():
+    grid = pair.grid
+    voxel = max(1.0, float(grid.spacing.min()))
+    for blur, gain_mm in _COARSE_ROUNDS:
+        view = _view(pair, matrix, blur * voxel, gain_mm)
+        matrix = matrix @ _optimise(view, grid, blur * voxel, affine)
+    # Gradient descent stalls short of the optimum where the head is nearly round.
+    for _ in range(_FINE_ROUNDS):
+        step, moved_mm = _gauss_newton(_view(pair, matrix, voxel, _GAIN_MM), grid, affine)
+        matrix = matrix @ step
+        if moved_mm < _SETTLED_MM:
             break
-        pulled = match_gain(warp(moving, pull).data, target.image.data, usable, grid, _GAIN_MM)
-        fixed, pulled = (Image(blur(x, grid, size / 2), grid) for x in (target.image.data, pulled))
-        matrix = matrix @ _optimise(fixed, pulled, usable, size, affine)
     return matrix
 
 
-def _optimise(
-    fixed: Image, moving: Image, usable: np.ndarray, size: float, affine: bool
-) -> np.ndarray:
+def _view(pair: Pair, matrix: np.ndarray, blur_mm: float, gain_mm: float) -> View:
+    view = pair.view(whole_map(matrix, None, pair.grid), blur_mm=blur_mm, gain_mm=gain_mm)
+    if view.usable.sum() < _LEAST_USABLE * pair.mask.sum():
+        raise InputError(
+            "No brain like that of the fixed scan was found in it. "
+            "Give a scan of the whole head, with a correct header."
+        )
+    return view
+
+
+def _gauss_newton(view: View, grid: Grid, affine: bool) -> tuple[np.ndarray, float]:
+    """One step, and how far it moves the farthest voxel."""
+    voxels = np.argwhere(view.usable)
+    voxels = voxels[:: len(voxels) // _FINE_SAMPLES + 1]
+    at, x = tuple(voxels.T), grid.to_world(voxels) - _centre(grid)
+    slopes = np.stack([g[at] for g in np.gradient((view.fixed + view.moving) / 2)], axis=1)
+    slopes = slopes @ np.linalg.inv(grid.affine[:3, :3])
+    mismatch = (view.fixed - view.moving)[at]
+    # Where the anatomy itself has changed, the mismatch is large and counts for less.
+    weight = 1 / np.hypot(1, mismatch / (6 * np.median(np.abs(mismatch)) + 1e-4))
+    slopes, mismatch = slopes * weight[:, None], mismatch * weight
+    if affine:
+        strain, shift = fit_strain(x, slopes, mismatch)
+        linear = np.eye(3) + strain
+    else:
+        turn, shift = np.split(_least_squares(np.c_[np.cross(x, slopes), slopes], mismatch), 2)
+        linear = Rotation.from_rotvec(turn).as_matrix()
+    step = _about(_centre(grid), linear)
+    step[:3, 3] += shift
+    return step, float(np.abs(np.einsum("ab,nb->na", linear, x) + shift - x).max())
+
+
+def fit_strain(
+    x: np.ndarray, slopes: np.ndarray, change: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The strain and shift for which slopes . (strain x + shift) comes nearest to `change`."""
+    design = slopes[:, :, None] * np.c_[x, np.ones(len(x))][:, None]
+    answer = _least_squares(design.reshape(-1, 12), change).reshape(3, 4)
+    return answer[:, :3], answer[:, 3]
+
+
+def _least_squares(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """By einsum, whose sums do not depend on the threads as those of BLAS do."""
+    normal = np.einsum("na,nb->ab", design, design)
+    return np.linalg.lstsq(normal, np.einsum("na,n->a", design, values), 1e-9)[0]
+
+
+def _optimise(view: View, grid: Grid, step_mm: float, affine: bool) -> np.ndarray:
     import SimpleITK as sitk
 
     transform = sitk.AffineTransform(3) if affine else sitk.Euler3DTransform()
-    centre = (RAS_TO_LPS[:3, :3] @ _centre(fixed.grid)).tolist()
+    centre = (RAS_TO_LPS[:3, :3] @ _centre(grid)).tolist()
     transform.SetCenter(centre)
     method = sitk.ImageRegistrationMethod()
     method.SetNumberOfWorkUnits(1)  # or the order of its sums would depend on the threads
     method.SetMetricAsMeanSquares()
-    method.SetMetricFixedMask(sitk.Cast(to_itk(Labels(usable, fixed.grid)), sitk.sitkUInt8))
+    method.SetMetricFixedMask(sitk.Cast(to_itk(Labels(view.usable, grid)), sitk.sitkUInt8))
     method.SetMetricSamplingStrategy(method.RANDOM)
-    method.SetMetricSamplingPercentage(min(1, _SAMPLES / usable.sum()), seed=1)
+    method.SetMetricSamplingPercentage(min(1, _SAMPLES / view.usable.sum()), seed=1)
     method.MetricUseFixedImageGradientFilterOff()
     method.MetricUseMovingImageGradientFilterOff()
     method.SetInterpolator(sitk.sitkLinear)
-    method.SetOptimizerAsRegularStepGradientDescent(size / 2, 0.002, 60, 0.5, 1e-12)
+    method.SetOptimizerAsRegularStepGradientDescent(step_mm / 2, step_mm / 100, 60, 0.5, 1e-12)
     method.SetOptimizerScalesFromPhysicalShift()
     method.SetInitialTransform(transform)
-    method.Execute(to_itk(fixed), to_itk(moving))
+    method.Execute(to_itk(Image(view.fixed, grid)), to_itk(Image(view.moving, grid)))
     step = _about(np.array(centre), np.reshape(transform.GetMatrix(), (3, 3)))
     step[:3, 3] += transform.GetTranslation()
     return RAS_TO_LPS @ step @ RAS_TO_LPS

@@ -1,65 +1,100 @@
 """Two scans side by side on one small grid, as registration and its checks need them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from knownbrain.anatomy.smoothing import blur, match_gain
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Box, Grid, Reorientation, bounding_box
-from knownbrain.core.volumes import Field, Image
+from knownbrain.core.volumes import Field, Image, Labels, embed
 from knownbrain.fields.warp import warp
 
-MARGIN_MM = 6
+_MARGIN_MM = 6
 _LEAST_VOXELS = 8
+_BLANK = 0.02  # of a bright voxel; the noise in air is over this, at least here and there
+_OUT_OF_VIEW, _STRIPPED, _MEASURED = range(3)
+
+
+class View(NamedTuple):
+    """Both scans under one map, with the same blur and bias."""
+
+    fixed: np.ndarray
+    moving: np.ndarray
+    usable: np.ndarray  # inside the mask, and measured in both scans
+    overlap: float
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
-    """The fixed scan and its mask in RAS order, cut to the mask and a margin."""
+class Pair:
+    """The scans in RAS order. The fixed one is cut to its mask and a margin."""
 
-    image: Image
+    fixed: Image
+    moving: Image
     mask: np.ndarray
-    box: Box  # of the whole fixed grid in RAS order
+    fixed_measured: np.ndarray
+    moving_state: Labels
+    order: Reorientation
+    box: Box
 
     @classmethod
-    def of(cls, fixed: Image, mask: np.ndarray | None) -> "Target":
-        require_structure(fixed.data, "fixed scan")
+    def of(cls, fixed: Image, moving: Image, mask: np.ndarray | None) -> "Pair":
+        _require_structure(fixed.data, "fixed scan")
+        _require_structure(moving.data, "moving scan")
+        order, other = Reorientation.to_ras(fixed.grid), Reorientation.to_ras(moving.grid)
+        values = _levelled(order.apply(fixed.data))
         if mask is None:
-            mask = foreground(fixed.data)
-        if mask.shape != fixed.grid.shape:
-            raise InputError(
-                f"The mask has the shape {mask.shape}, but the fixed scan has {fixed.grid.shape}. "
-                "Give a mask on the grid of the fixed scan."
-            )
-        order = Reorientation.to_ras(fixed.grid)
-        mask = order.apply(np.asarray(mask, bool))
+            mask = ndimage.binary_fill_holes(values > values.mean() / 2)
+        else:
+            mask = order.apply(as_mask(mask, fixed.grid, "mask"))
         box = bounding_box(mask)
         if box is None or min(part.stop - part.start for part in box) < _LEAST_VOXELS:
             raise InputError(
                 f"The mask is under {_LEAST_VOXELS} voxels across. Give one of the whole brain."
             )
-        box = order.grid.widen(box, np.ceil(MARGIN_MM / order.grid.spacing - 1e-3).astype(int))
-        image = Image(order.apply(fixed.data)[box], order.grid.crop(box))
-        require_structure(image.data[mask[box]], "fixed scan, inside the mask,")
-        return cls(image, np.asfortranarray(mask[box]), box)
+        box = order.grid.widen(box, 1 + voxels_in(_MARGIN_MM, order.grid))
+        fixed, mask = Image(values[box], order.grid.crop(box)), np.asfortranarray(mask[box])
+        _require_structure(fixed.data[mask], "fixed scan, inside the mask,")
+        moving = Image(_levelled(other.apply(moving.data)), other.grid)
+        state = Labels(np.where(_measured(moving.data), _MEASURED, _STRIPPED), moving.grid)
+        return cls(fixed, moving, mask, _measured(fixed.data), state, order, box)
+
+    @property
+    def grid(self) -> Grid:
+        return self.fixed.grid
+
+    def cut(self, values: np.ndarray) -> np.ndarray:
+        """From the caller's fixed grid to this one."""
+        return np.asfortranarray(self.order.apply(values)[self.box])
+
+    def paste(self, values: np.ndarray) -> np.ndarray:
+        return self.order.undo(embed(values, self.box, self.order.grid))
+
+    def view(self, pull: Field, *, blur_mm: float, gain_mm: float) -> View:
+        """Both are blurred over the same voxels, so no edge of stripping counts as anatomy."""
+        state = warp(self.moving_state, pull).data
+        overlap = float(np.mean(state[self.mask] != _OUT_OF_VIEW))
+        both = self.fixed_measured & (state == _MEASURED)
+        usable, pulled = both & self.mask, warp(self.moving, pull).data
+        pulled = match_gain(pulled, self.fixed.data, usable, self.grid, gain_mm)
+        weight = np.maximum(blur(both, self.grid, blur_mm), 1e-20)
+        fixed, moving = (blur(x * both, self.grid, blur_mm) for x in (self.fixed.data, pulled))
+        return View(fixed / weight, moving / weight, usable, overlap)
 
 
-def require_structure(values: np.ndarray, name: str) -> None:
-    if not np.isfinite(values).all():
-        raise InputError(f"The {name} holds NaN or infinity. Set those voxels to 0.")
-    if values.min() == values.max():
-        raise InputError(f"The {name} has one value throughout. Give a scan of the brain.")
+def as_mask(values: np.ndarray, grid: Grid, name: str) -> np.ndarray:
+    if values.shape != grid.shape:
+        raise InputError(
+            f"The {name} has the shape {values.shape}, but the fixed scan has {grid.shape}. "
+            "Give one on the grid of the fixed scan."
+        )
+    return np.asarray(values, bool)
 
 
-def foreground(values: np.ndarray) -> np.ndarray:
-    """The head, or the brain of a stripped scan."""
-    return ndimage.binary_fill_holes(values > values.mean() / 2)
-
-
-def in_ras_order(image: Image) -> Image:
-    order = Reorientation.to_ras(image.grid)
-    return Image(order.apply(image.data), order.grid)
+def voxels_in(length_mm: float, grid: Grid) -> np.ndarray:
+    return np.ceil(length_mm / grid.spacing - 1e-3).astype(int)
 
 
 def whole_map(matrix: np.ndarray, field: Field | None, grid: Grid) -> Field:
@@ -75,59 +110,20 @@ def whole_map(matrix: np.ndarray, field: Field | None, grid: Grid) -> Field:
     return Field(out, grid)
 
 
-def covered(moving: Image, field: Field) -> np.ndarray:
-    """The voxels that the field sends into the moving scan's field of view."""
-    ones = Image(np.ones(moving.grid.shape, np.float32, order="F"), moving.grid)
-    return warp(ones, field, "nearest").data > 0
+def _require_structure(values: np.ndarray, name: str) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(f"The {name} holds NaN or infinity. Set those voxels to 0.")
+    if values.min() == values.max():
+        raise InputError(f"The {name} has one value throughout. Give a scan of the brain.")
 
 
-def blur(values: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
-    sigma = (sigma_mm / grid.spacing)[::-1]
-    return ndimage.gaussian_filter(values.T, sigma, output=np.float32, truncate=3).T
+def _levelled(values: np.ndarray) -> np.ndarray:
+    """With the background at 0, as it is not in a z-scored scan, and bright voxels near 1."""
+    values = np.asfortranarray(values)
+    values = values - min(np.float32(np.percentile(values[::2, ::2, ::2], 5)), 0)
+    return values / np.float32(values[values > values.mean(dtype=float)].mean(dtype=float))
 
 
-def shrink(image: Image, spacing_mm: float) -> Image:
-    """Blurred, and with voxels of about that size, or its own where those are larger."""
-    steps = np.maximum(1, spacing_mm / image.grid.spacing + 0.25).astype(int)
-    values = image.data.T
-    for axis, step in enumerate(steps[::-1]):
-        sigma = spacing_mm / 2 / image.grid.spacing[2 - axis]
-        values = ndimage.gaussian_filter1d(values, sigma, axis, truncate=3)
-        values = values.take(range(0, values.shape[axis], step), axis)
-    return Image(values.T, Grid(values.T.shape, image.grid.affine * [*steps, 1]))
-
-
-def local_mean(values: np.ndarray, weights: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
-    """A wide weighted mean around each voxel, worked out on blocks because it varies slowly."""
-    steps = np.maximum(1, sigma_mm / 2 / grid.spacing + 0.25).astype(int)[::-1]
-    sums = []
-    for part in (np.multiply(values, weights, dtype=np.float32).T, weights.T.astype(np.float32)):
-        for axis, step in enumerate(steps):
-            part = np.add.reduceat(part, range(0, part.shape[axis], step), axis)
-        sigma = sigma_mm / grid.spacing[::-1] / steps
-        sums.append(ndimage.gaussian_filter(part, sigma, mode="constant"))
-    # Far from any weight, the mean of the whole takes over.
-    prior = 1e-4 * steps.prod()
-    mean = (sums[0] + prior * sums[0].sum() / max(sums[1].sum(), prior)) / (sums[1] + prior)
-    mean = mean.astype(np.float32)
-    for axis in (2, 1, 0):
-        mean = _stretch(mean, axis, steps[axis], values.T.shape[axis])
-    return mean.T
-
-
-def _stretch(blocks: np.ndarray, axis: int, step: int, length: int) -> np.ndarray:
-    at = np.clip((np.arange(length) + 0.5) / step - 0.5, 0, blocks.shape[axis] - 1)
-    low = at.astype(int)
-    share = (at - low).astype(np.float32).reshape(-1, *[1] * (2 - axis))
-    return blocks.take(low, axis) * (1 - share) + blocks.take(low + 1, axis, mode="clip") * share
-
-
-def match_gain(
-    values: np.ndarray, like: np.ndarray, weights: np.ndarray, grid: Grid, sigma_mm: float
-) -> np.ndarray:
-    """`values` under the smooth gain that gives them the scale and the bias field of `like`."""
-    own = local_mean(values, weights, grid, sigma_mm)
-    gain = np.divide(
-        local_mean(like, weights, grid, sigma_mm), own, out=np.zeros_like(own), where=own > 0
-    )
-    return values * gain
+def _measured(values: np.ndarray) -> np.ndarray:
+    """All but what skull stripping has blanked, and the voxels that touch it."""
+    return ~ndimage.maximum_filter(ndimage.minimum_filter(values.T <= _BLANK, 3), 5).T

@@ -7,10 +7,10 @@ import numpy as np
 
 from knownbrain.anatomy import linear
 from knownbrain.anatomy.deformable import deform
-from knownbrain.anatomy.pairs import Target, in_ras_order, require_structure, whole_map
+from knownbrain.anatomy.pairs import Pair, as_mask, whole_map
 from knownbrain.core.errors import InputError, require_choice
-from knownbrain.core.grid import Grid, Reorientation
-from knownbrain.core.volumes import Field, Image, embed
+from knownbrain.core.grid import Grid
+from knownbrain.core.volumes import Field, Image
 
 Kind = Literal["rigid", "affine", "deformable"]
 
@@ -46,6 +46,7 @@ def register(
     *,
     mask: np.ndarray | None = None,
     start: Registration | None = None,
+    tissue: np.ndarray | None = None,
 ) -> Registration:
     """Find where each point of `fixed` lies in `moving`.
 
@@ -54,17 +55,18 @@ def register(
             Jacobian is the volume in `moving` over that in `fixed`.
         mask: The brain with its CSF, on the fixed grid. By default, all that is not background.
         start: A rigid or affine registration to go on from. `deformable` keeps its matrix.
+        tissue: Grey and white matter, on the fixed grid. `deformable` lets the rest give way.
+            By default, what is bright in the fixed scan, as tissue is in a T1.
     """
     require_choice("kind of registration", kind, get_args(Kind))
     if start is not None and start.field is not None:
         raise InputError("Cannot go on from a deformable registration. Start from a rigid one.")
-    require_structure(moving.data, "moving scan")
-    target, moving = Target.of(fixed, mask), in_ras_order(moving)
-    matrix = linear.search(target, moving) if start is None else start.matrix
+    pair = Pair.of(fixed, moving, mask)
+    if tissue is not None:
+        tissue = pair.cut(as_mask(tissue, fixed.grid, "tissue mask"))
+    matrix = linear.search(pair) if start is None else start.matrix
     if start is None or kind != "deformable":
-        matrix = linear.refine(target, moving, matrix, affine=kind == "affine")
+        matrix = linear.refine(pair, matrix, affine=kind == "affine")
     if kind != "deformable":
         return Registration(matrix)
-    order = Reorientation.to_ras(fixed.grid)
-    vectors = embed(deform(target, moving, matrix).data, target.box, order.grid)
-    return Registration(matrix, Field(order.undo(vectors), fixed.grid))
+    return Registration(matrix, Field(pair.paste(deform(pair, matrix, tissue).data), fixed.grid))
