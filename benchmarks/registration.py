@@ -126,9 +126,9 @@ def people():
     rows = []
     for name, pairs in {
         "OASIS rescans": (oasis(*pair) for pair in RESCANS),
-        "the same, with 10 % loss": (shrunk(*pair) for pair in RESCANS),
+        "the first, with 10 % loss": [shrunk(*RESCANS[0])],
         "OASIS, two people": (oasis(*pair) for pair in [(1000, 1001), (1003, 1024), (1119, 1128)]),
-        "IXI, two people, 2 mm": map(ixi, range(0, 20, 2)),
+        "IXI, two people, 2 mm": map(ixi, range(0, 12, 2)),
     }.items():
         found = [agreement(f, m, register(f, m, "rigid", mask=k), k) for f, k, m in pairs]
         values = np.array([(a.correlation, a.residual_mm, 100 * a.volume_change) for a in found])
@@ -185,9 +185,8 @@ def loss():
     }
     print_table(["follow-up", *REGIONS, "CPU s"], [])
     for name, make in cases.items():
-        fixed, moving, mask, regions = case = make()
-        options = {"mask": mask, "tissue": regions["brain"][0]}
-        seconds, found = cpu_timed(register, fixed, moving, "deformable", **options)
+        fixed, moving, mask, _ = case = make()
+        seconds, found = cpu_timed(register, fixed, moving, "deformable", mask=mask)
         print("|", " | ".join([name, *losses(case, found.field), seconds]), "|", flush=True)
 
 

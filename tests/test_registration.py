@@ -131,7 +131,7 @@ def test_the_residual_is_the_misalignment(size):
 
 @pytest.mark.parametrize("loss", [0.03, -0.02])
 def test_a_change_of_scale_is_seen(loss):
-    found = agreement(FIXED, rescan(np.eye(4), loss=loss), SAME, MASK)
+    found = agreement(FIXED, rescan(motion(scales=(1 - loss) ** (1 / 3))), SAME, MASK)
     assert found.volume_change == pytest.approx(-loss, 0.15)
 
 

@@ -15,7 +15,7 @@ from knownbrain.core.volumes import Field, Image
 
 LEAST_OVERLAP, SURE_OVERLAP = 0.9, 0.99
 LEAST_CORRELATION, SURE_CORRELATION = 0.7, 0.85
-_DETAIL_MM, _GAIN_MM = 6, 4
+_DETAIL_MM, _GAIN_MM = 6, 12
 
 
 @dataclass(frozen=True)

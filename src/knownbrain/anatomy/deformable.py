@@ -21,7 +21,7 @@ from knownbrain.fields.unfolding import open_flat_corners
 # Against image slopes that are scaled to an rms of 1.
 _STIFFNESS, _CSF_STIFFNESS, _EVENNESS = 1.5, 0.05, 2.0
 _ROUNDS, _STEPS = 8, 50
-_BLUR_MM, _GAIN_MM, _SWELLING_MM = 0.6, 2.5, 10.0
+_BLUR_MM, _GAIN_MM, _SWELLING_MM = 0.6, 4.0, 10.0
 # Strain at rest over change of volume: 1/3 if tissue shrinks evenly, 1 if along one axis.
 _STRAIN = 2 / 3
 _OUTLIER = 4  # robust standard deviations at which a mismatch has half its weight

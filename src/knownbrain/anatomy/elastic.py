@@ -90,11 +90,11 @@ class Body:
     def _diagonal(self) -> np.ndarray:
         """Near enough for a preconditioner."""
         own, weight = self.stiffness[: len(self.neighbours)], np.square(self.per_mm)
-        return sum(
-            weight[n // 2]
-            * (np.minimum(own, self.stiffness[at]) + weight.sum() / 2 * self.evenness[at])
-            for n, at in enumerate(self.neighbours.T)
-        )
+        total = np.zeros_like(own)
+        for side, at in enumerate(self.neighbours.T):
+            spring = np.minimum(own, self.stiffness[at]) + weight.sum() / 2 * self.evenness[at]
+            total += weight[side // 2] * spring
+        return total
 
 
 def _listed(values: np.ndarray, free: np.ndarray) -> np.ndarray:

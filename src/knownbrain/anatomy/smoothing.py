@@ -52,8 +52,8 @@ def match_gain(
     values: np.ndarray, like: np.ndarray, weights: np.ndarray, grid: Grid, sigma_mm: float
 ) -> np.ndarray:
     """`values` under the smooth gain that gives them the scale and the bias field of `like`."""
-    own = local_mean(values, weights, grid, sigma_mm)
-    gain = np.divide(
-        local_mean(like, weights, grid, sigma_mm), own, out=np.zeros_like(own), where=own > 0
-    )
-    return values * gain
+    goal = local_mean(like, weights, grid, sigma_mm)
+    for _ in range(3):  # one pass falls short where the gain is steep at the edge of the weights
+        own = local_mean(values, weights, grid, sigma_mm)
+        values = values * np.divide(goal, own, out=np.zeros_like(own), where=own > 0)
+    return values
