@@ -24,7 +24,11 @@ def misfit(view: View, grid: Grid) -> tuple[float, float]:
     pattern -= pattern.mean(axis=1, keepdims=True)
     scale = np.linalg.norm(pattern, axis=1, keepdims=True) + 1e-30
     slopes = np.stack([g[at] for g in np.gradient(fixed, *grid.spacing)], axis=1) / scale[..., None]
-    slopes -= slopes.mean(axis=2, keepdims=True)
+    # Nor does what a ramp of bias across the block could explain.
+    offsets = voxels - voxels.mean(axis=1, keepdims=True)
+    ramps = np.concatenate([offsets * fixed[at][..., None], np.ones((*pattern.shape, 1))], axis=2)
+    basis = np.linalg.qr(ramps)[0]
+    slopes = slopes - slopes @ basis @ basis.transpose(0, 2, 1)
     normal = slopes @ slopes.transpose(0, 2, 1)
     solver = np.linalg.pinv(normal, 1e-2) @ slopes
     shifts = np.zeros((len(voxels), 3))
