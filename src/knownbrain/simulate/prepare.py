@@ -75,7 +75,7 @@ def prepare(
         order = Reorientation.to_ras(original.grid)
         given = None if mask is None else order.apply(_read_mask(mask, original.grid))
         with blame(describe(image)):
-            floor = _dark_level(original.data)
+            floor = _dark_level(order.apply(original.data))
             scan = Image(np.maximum(order.apply(original.data) - floor, 0), order.grid)
             progress("Fitting the template", 0.05)
             brain = _find_brain(scan) if given is None else _given_brain(scan, given)
