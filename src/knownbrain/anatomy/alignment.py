@@ -9,8 +9,8 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from scipy import fft, ndimage
-from scipy.spatial.transform import Rotation
+import scipy  # its subpackages load on first use
+from scipy import ndimage
 
 from knownbrain.core.grid import Grid
 from knownbrain.core.threads import run_jobs
@@ -159,13 +159,18 @@ def _poses(level: _Level) -> list[np.ndarray]:
     # Detail alone is compared, or any bright lump, such as the neck, would do for a brain.
     scan = level.scan.data - ndimage.gaussian_filter(level.scan.data, 1.5)
     scan /= np.sqrt(ndimage.gaussian_filter(scan**2, 1.5) + 0.03**2)
-    shape = [fft.next_fast_len(n + 15, real=True) for n in np.maximum(scan.shape, level.grid.shape)]
-    spectrum, squares = fft.rfftn(scan, shape), fft.rfftn(scan**2, shape)
+    shape = [
+        scipy.fft.next_fast_len(n + 15, real=True) for n in np.maximum(scan.shape, level.grid.shape)
+    ]
+    spectrum, squares = scipy.fft.rfftn(scan, shape), scipy.fft.rfftn(scan**2, shape)
     middle = (np.array(level.grid.shape) - 1) / 2
     side = max(level.grid.shape)
 
     def attempt(angles: tuple[int, int, int], size: float) -> tuple[float, np.ndarray]:
-        linear = size * Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+        linear = (
+            size
+            * scipy.spatial.transform.Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+        )
         inverse = np.linalg.inv(linear)
         offset = middle - inverse @ np.full(3, side // 2)
         brain, weight = (
@@ -174,9 +179,9 @@ def _poses(level: _Level) -> list[np.ndarray]:
         )
         total = weight.sum()
         brain -= (weight * brain).sum() / total
-        of_brain, of_weight = (fft.rfftn(v, shape).conj() for v in (weight * brain, weight))
+        of_brain, of_weight = (scipy.fft.rfftn(v, shape).conj() for v in (weight * brain, weight))
         products = (spectrum * of_brain, spectrum * of_weight, squares * of_weight)
-        both, sums, energy = (fft.irfftn(values, shape) for values in products)
+        both, sums, energy = (scipy.fft.irfftn(values, shape) for values in products)
         spread = np.maximum(energy - sums**2 / total, 0.02 * total)
         score = both / np.sqrt(spread * (weight * brain**2).sum())
         best = np.array(np.unravel_index(score.argmax(), score.shape))

@@ -119,7 +119,7 @@ class Atlas:
 
     @cached_property
     def _regions(self) -> dict[str, tuple[str, frozenset[int]]]:
-        """By key: the spelling to suggest, and the ids. A label outranks a structure of its name."""
+        """By key: the spelling to suggest, and the ids. A label outranks a structure's name."""
         named, sideless = defaultdict(set), defaultdict(set)
         for n, label in self.labels.items():
             named[label.name].add(n)

@@ -40,10 +40,10 @@ def add_outer_csf(
     elif rim is None and _bare_share(tissues) > _BARE_SHARE:
         rim = default_rim(spacing)
     if rim:
-        added |= _within(inside & (tissues != Tissue.CSF), spacing, rim)
+        added |= within_distance(inside & (tissues != Tissue.CSF), spacing, rim)
         sources.append(f"a rim of {rim:.3g} mm around the tissue")
     if rim or (rim is None and labelled is not None):
-        added |= _enclosed(inside | added)
+        added |= holes(inside | added)
     added &= vacant & ~inside
     if added.any():
         volume = np.count_nonzero(added) * spacing.prod() / 1000
@@ -79,7 +79,7 @@ def _bare_share(tissues: np.ndarray) -> float:
     return bare / max(surface, 1)
 
 
-def _within(mask: np.ndarray, spacing: np.ndarray, radius: float) -> np.ndarray:
+def within_distance(mask: np.ndarray, spacing: np.ndarray, radius: float) -> np.ndarray:
     """Voxels within `radius` of the mask. For a few voxels this is far faster than a full EDT."""
     limit = (radius * 1.001) ** 2
     squared = np.where(mask, np.float32(0), np.float32(np.inf))
@@ -93,7 +93,7 @@ def _within(mask: np.ndarray, spacing: np.ndarray, radius: float) -> np.ndarray:
     return squared <= limit
 
 
-def _enclosed(mask: np.ndarray) -> np.ndarray:
+def holes(mask: np.ndarray) -> np.ndarray:
     """The holes of a mask."""
     parts, _ = ndimage.label(np.pad(~mask.T, 1, constant_values=True))
     return (parts > 1)[1:-1, 1:-1, 1:-1].T  # part 1 holds the first corner, and so the outside

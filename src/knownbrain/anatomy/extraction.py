@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from knownbrain.anatomy.atlas import Tissue
-from knownbrain.anatomy.cavity import _enclosed, _within
+from knownbrain.anatomy.cavity import holes, within_distance
 
 # Depths are millimetres below the fitted template's surface, and negative outside it.
 REACH_MM = 8
@@ -45,10 +45,10 @@ def extract_brain(
     # Dura, sinuses and muscle hang on by thin or dim bridges, which an opening cuts.
     solid = sure | (tissue & (smooth > grey - 0.3 * (grey - csf)))
     bridge = max(_BRIDGE_MM, spacing.min())
-    core = largest_part(~_within(~solid, spacing, bridge) & (depth > -_CORE_REACH_MM))
-    brain = sure | (tissue & _within(core, spacing, bridge + 1.5))
-    wide = _within(largest_part(brain), spacing, _SULCUS_MM + max(_RIM_MM, spacing.min()))
-    return _one_solid(~_within(~wide, spacing, _SULCUS_MM))
+    core = largest_part(~within_distance(~solid, spacing, bridge) & (depth > -_CORE_REACH_MM))
+    brain = sure | (tissue & within_distance(core, spacing, bridge + 1.5))
+    wide = within_distance(largest_part(brain), spacing, _SULCUS_MM + max(_RIM_MM, spacing.min()))
+    return _one_solid(~within_distance(~wide, spacing, _SULCUS_MM))
 
 
 def largest_part(mask: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ def largest_part(mask: np.ndarray) -> np.ndarray:
 
 def _one_solid(mask: np.ndarray) -> np.ndarray:
     mask = largest_part(mask)
-    return mask | _enclosed(mask)
+    return mask | holes(mask)
 
 
 def without_islands(fractions: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

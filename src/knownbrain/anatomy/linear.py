@@ -3,8 +3,7 @@
 from itertools import product
 
 import numpy as np
-from scipy import fft
-from scipy.spatial.transform import Rotation
+import scipy  # its subpackages load on first use
 
 from knownbrain.anatomy.itk import RAS_TO_LPS, to_itk
 from knownbrain.anatomy.pairs import Pair, View, whole_map
@@ -30,21 +29,25 @@ def search(pair: Pair) -> np.ndarray:
     frame = _upright(grid, size)
     small, inside = shrink(pair.fixed, size), shrink(Image(pair.mask, grid), size)
     shape = [
-        fft.next_fast_len(a + b, True) for a, b in zip(scene.grid.shape, frame.shape, strict=True)
+        scipy.fft.next_fast_len(a + b, True)
+        for a, b in zip(scene.grid.shape, frame.shape, strict=True)
     ]
     values = scene.data.astype(float) / np.abs(scene.data).max()
-    plain, squared = fft.rfftn(values, shape), fft.rfftn(values**2, shape)
+    plain, squared = scipy.fft.rfftn(values, shape), scipy.fft.rfftn(values**2, shape)
     best, answer = -np.inf, np.eye(4)
     for angles in product(_SEARCH_DEGREES, repeat=3):
-        turn = _about(_centre(grid), Rotation.from_euler("xyz", angles, degrees=True).as_matrix())
+        turn = _about(
+            _centre(grid),
+            scipy.spatial.transform.Rotation.from_euler("xyz", angles, degrees=True).as_matrix(),
+        )
         pull = whole_map(turn, None, frame)
         weights = warp(inside, pull, "linear").data.astype(float) ** 2
         pattern = warp(small, pull, "linear").data.astype(float)
         pattern -= np.average(pattern, weights=weights)
-        window = fft.rfftn(weights, shape).conj()
-        cross = fft.irfftn(plain * fft.rfftn(pattern * weights, shape).conj(), shape)
-        spread = fft.irfftn(squared * window, shape)
-        spread -= fft.irfftn(plain * window, shape) ** 2 / weights.sum()
+        window = scipy.fft.rfftn(weights, shape).conj()
+        cross = scipy.fft.irfftn(plain * scipy.fft.rfftn(pattern * weights, shape).conj(), shape)
+        spread = scipy.fft.irfftn(squared * window, shape)
+        spread -= scipy.fft.irfftn(plain * window, shape) ** 2 / weights.sum()
         # The floor keeps empty space, where there is nothing to correlate, from winning.
         score = cross / np.sqrt(
             np.maximum(spread, 0.02 * spread.max()) * (pattern**2 * weights).sum()
@@ -100,7 +103,7 @@ def _gauss_newton(view: View, grid: Grid, affine: bool) -> tuple[np.ndarray, flo
         linear = np.eye(3) + strain
     else:
         turn, shift = np.split(_least_squares(np.c_[np.cross(x, slopes), slopes], mismatch), 2)
-        linear = Rotation.from_rotvec(turn).as_matrix()
+        linear = scipy.spatial.transform.Rotation.from_rotvec(turn).as_matrix()
     step = _about(_centre(grid), linear)
     step[:3, 3] += shift
     return step, float(np.abs(np.einsum("ab,nb->na", linear, x) + shift - x).max())

@@ -69,6 +69,8 @@ def load_subject(
         raise InputError(f"{describe(image)}: Its shape is {grid.shape}. Give a 3-D scan.")
     if seg is None:
         seg = _prepared_labels(image, atlas)
+        if rim is None and mask is None and not whole:  # a brain mask holds little outer CSF
+            rim = default_rim(grid.spacing)
     labels = onto(load_labels(seg), grid, seg)
     cavity = None if mask is None else onto(load_mask(mask), grid, mask).data > 0
     used = labels.data > 0 if cavity is None else cavity | (labels.data > 0)
@@ -93,8 +95,9 @@ def _prepared_labels(source: VolumeSource, atlas: Atlas | None) -> Labels:
 
     if atlas is not None:
         raise InputError("A label table describes the labels of --seg. Give those too.")
-    notify("There is no --seg, so the scan is segmented into csf, gm and wm, as by `prepare`.")
-    return prepare(source).labels
+    notify("There is no --seg, so the scan is segmented as by `prepare --tissues anatomical`.")
+    # The classic classes can call the outer cortex CSF, which would then expand and not shrink.
+    return prepare(source, tissues="anatomical").labels
 
 
 def onto(

@@ -21,7 +21,7 @@ from knownbrain.simulate.inputs import Subject
 
 Alignment = Literal["auto", "rigid", "affine", "deformable", "none"]
 # Past either, two scans differ by more than real rescans do after a rigid registration.
-_SAME_DAY_MM, _SAME_DAY_VOLUME = 0.45, 0.005
+_SAME_DAY_MM, _SAME_DAY_VOLUME = 0.45, 0.003
 _FAILED_MM = 2
 _MOST_MISSING = 0.005
 
@@ -88,7 +88,7 @@ def registered(
 
 
 def tell_what_is_left(name: str, found: Agreement, kind: str, consequence: str) -> None:
-    left = f"{found.residual_mm:.2f} mm rms and {found.volume_change:+.2%} of the brain's volume"
+    left = f"{found.residual_mm:.2f} mm rms and {found.volume_change:+.2%} in overall volume"
     if not found.residual_mm <= _FAILED_MM:
         raise InputError(
             f"{name}: The registration ({kind}) failed: it is off by {left}. Give a scan of the "
