@@ -123,10 +123,13 @@ def test_a_later_scan_is_deformed_back_or_else_warned_of():
     assert errors["auto"] < errors["rigid"] / 4
 
 
-def test_a_follow_up_scan_gives_its_loss():
+@pytest.mark.parametrize("of_another_person", [False, True])
+def test_a_follow_up_scan_gives_its_loss(of_another_person):
     image, labels = textured(0)
     later = moved(kb.simulate_atrophy(image, seg=labels, rates={"brain": "3%"}).scans[1].image)[0]
-    like = kb.Like(nib.Nifti1Image(later.data, later.grid.affine))
+    theirs = {"seg": labels, "baseline": image} if of_another_person else {}
+    like = kb.Like(nib.Nifti1Image(later.data, later.grid.affine), **theirs)
+    image = textured(1)[0] if of_another_person else image
     assert truth_of(kb.simulate_atrophy(image, seg=labels, rates=like))[
         "brain"
     ].achieved == pytest.approx(0.03, rel=0.2)

@@ -41,9 +41,9 @@ class Subject:
         return self.segmentation.labels.grid
 
     @property
-    def cavity(self) -> np.ndarray:
-        """The brain and its CSF, as a mask on the whole scan."""
-        return embed(self.tissues > 0, self.box, self.image.grid)
+    def whole_tissues(self) -> np.ndarray:
+        """The tissue classes on the whole scan."""
+        return embed(self.tissues, self.box, self.image.grid)
 
     def load_map(self, source: VolumeSource) -> np.ndarray:
         """The values of an image in the box."""

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 from scipy import ndimage
 
-from knownbrain.anatomy.atlas import BRAIN
+from knownbrain.anatomy.atlas import BRAIN, Tissue
 from knownbrain.anatomy.segmentation import Segmentation, some
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import notify, progress
@@ -90,15 +90,17 @@ def _observed_field(like: Like, subject: Subject, tissue: np.ndarray, donor: Seg
     if not isinstance(raw, Image | Labels) and raw.data.size != np.prod(raw.grid.shape):
         return load_field(raw, like.convention)
     if like.seg is None:
-        baseline, mask = subject.image, subject.cavity
+        baseline, tissues = subject.image, subject.whole_tissues
     elif like.baseline is None:
         raise InputError("Another person's follow-up needs their baseline. Give --like-baseline.")
     else:
         baseline = load_image(like.baseline)
-        near = Labels(ndimage.binary_dilation(tissue, iterations=3), donor.labels.grid)
-        mask = resample(near, baseline.grid).data > 0
+        near = np.where(
+            tissue, Tissue.GM, ndimage.binary_dilation(tissue, iterations=3) * Tissue.CSF
+        )
+        tissues = resample(Labels(near, donor.labels.grid), baseline.grid).data
     progress("Registering the follow-up", 0.05)
-    registration, found, kind = registered(baseline, load_image(raw), mask, "deformable")
+    registration, found, kind = registered(baseline, load_image(raw), tissues, "deformable")
     tell_what_is_left(describe(like.source), found, kind, "The rates miss some of its change.")
     assert registration.field is not None
     return registration.field

@@ -74,15 +74,16 @@ def as_rescans(given: Rescans, follow_ups: int) -> list[Rescan]:
 
 
 def registered(
-    baseline: Image, other: Image, mask: np.ndarray, kind: Any
+    baseline: Image, other: Image, tissues: np.ndarray, kind: Any
 ) -> tuple[Registration, Agreement, str]:
     """Also says what is left over, and which kind `auto` became. Refuses another person's scan."""
+    mask, brain = tissues != Tissue.FIXED.value, tissues > Tissue.CSF.value
     registration = register(baseline, other, "rigid", mask=mask)
     require_same_brain(found := agreement(baseline, other, registration, mask))
     if kind == "auto":
         kind = "deformable" if _differs(found) else "rigid"
     if kind != "rigid":
-        registration = register(baseline, other, kind, mask=mask, start=registration)
+        registration = register(baseline, other, kind, mask=mask, start=registration, tissue=brain)
         found = agreement(baseline, other, registration, mask)
     return registration, found, kind
 
@@ -101,7 +102,7 @@ def tell_what_is_left(name: str, found: Agreement, kind: str, consequence: str) 
 
 
 def aligned(rescan: Rescan, subject: Subject) -> Intensities:
-    baseline, mask = subject.image, subject.cavity
+    baseline, tissues = subject.image, subject.whole_tissues
     name, image = describe(rescan.image), load_image(rescan.image)
     progress(f"Registering {name}", 0.1)
     registration = Registration(np.eye(4), _own_field(rescan, baseline, image))
@@ -110,9 +111,9 @@ def aligned(rescan: Rescan, subject: Subject) -> Intensities:
         if kind in ("none", "own field"):
             how = "Through its field, which must map baseline points to its own"
             with blame("As it lies" if kind == "none" else how):
-                require_same_brain(found := agreement(baseline, image, registration, mask))
+                require_same_brain(found := agreement(baseline, image, registration, tissues > 0))
         else:
-            registration, found, kind = registered(baseline, image, mask, kind)
+            registration, found, kind = registered(baseline, image, tissues, kind)
     tell_what_is_left(name, found, kind, "The misfit adds to the change, and is not in the truth.")
     record = {"source": name, "registration": kind, "matrix": registration.matrix.tolist()}
     lent = Intensities(image, registration.matrix, registration.field, record | asdict(found))
