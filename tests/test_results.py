@@ -13,7 +13,7 @@ from scipy import ndimage
 
 import knownbrain as kb
 from knownbrain.results import result as result_module
-from knownbrain.results.pictures import three_planes
+from knownbrain.results.reports.pictures import three_planes
 
 
 def snapshot(folder):

@@ -2,17 +2,21 @@
 
 # ruff: noqa: F401
 from knownbrain.appearance.scanner import Scanner
+from knownbrain.appearance.tissue import TissueLook
 from knownbrain.atrophy.prescription import Rate, Sphere
 from knownbrain.core.errors import AccuracyError, InputError, KnownbrainError
 from knownbrain.core.grid import Grid
+from knownbrain.core.surface import Surface
 from knownbrain.core.volumes import Field, Image, Labels
 from knownbrain.fields.algebra import compose, invert
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.warp import warp
+from knownbrain.formats.surfaces import load_surface, save_surface
 from knownbrain.formats.volumes import load_image, load_labels
 from knownbrain.formats.warps import load_field, save_field
 from knownbrain.formats.writing import save_volume
 from knownbrain.results.prepared import Prepared, load_prepared
+from knownbrain.results.rendered import Rendered
 from knownbrain.results.result import Result, Scan, load_result
 from knownbrain.results.truth import Truth
 from knownbrain.simulate.atrophy import simulate_atrophy
@@ -20,4 +24,6 @@ from knownbrain.simulate.like import Like
 from knownbrain.simulate.mechanics import Mechanics
 from knownbrain.simulate.prepare import prepare
 from knownbrain.simulate.rates import RateMap, RateTable
+from knownbrain.simulate.render import render
 from knownbrain.simulate.rescans import Rescan
+from knownbrain.simulate.thin import simulate_thinning

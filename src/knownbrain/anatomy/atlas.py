@@ -95,6 +95,13 @@ class Atlas:
             f"There is no region '{region}' in {self.title}. {hint} The groups are: {groups}."
         )
 
+    def group(self, name: str) -> frozenset[int]:
+        """The ids of one of the groups that every atlas has. There may be none."""
+        return self._groups[name]
+
+    def named(self, pattern: str) -> frozenset[int]:
+        return self._select(list(Tissue), pattern)
+
     def _select(self, tissues: Iterable[Tissue], pattern: str = "") -> frozenset[int]:
         return frozenset(
             n

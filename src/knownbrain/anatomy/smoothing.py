@@ -1,5 +1,7 @@
 """Blurs, local means and the gain that makes one scan look like another."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 
@@ -23,22 +25,45 @@ def shrink(image: Image, spacing_mm: float) -> Image:
     return Image(values.T, Grid(values.T.shape, image.grid.affine * [*steps, 1]))
 
 
-def local_mean(values: np.ndarray, weights: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
-    """A wide weighted mean around each voxel, worked out on blocks because it varies slowly."""
-    steps = np.maximum(1, sigma_mm / 2 / grid.spacing + 0.25).astype(int)[::-1]
-    sums = []
-    for part in (np.multiply(values, weights, dtype=np.float32).T, weights.T.astype(np.float32)):
-        for axis, step in enumerate(steps):
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A wide Gaussian around each voxel, worked out on blocks because it varies slowly."""
+
+    grid: Grid
+    sigma_mm: float
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The voxels of a block along each axis, the last axis first."""
+        return np.maximum(1, self.sigma_mm / 2 / self.grid.spacing + 0.25).astype(int)[::-1]
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """One weighted sum for each block."""
+        part = values.T.astype(np.float32, copy=False)
+        for axis, step in enumerate(self.steps):
             part = np.add.reduceat(part, range(0, part.shape[axis], step), axis)
-        sigma = sigma_mm / grid.spacing[::-1] / steps
-        sums.append(ndimage.gaussian_filter(part, sigma, mode="constant"))
+        sigma = self.sigma_mm / self.grid.spacing[::-1] / self.steps
+        return ndimage.gaussian_filter(part, sigma, mode="constant")
+
+    def to_voxels(self, blocks: np.ndarray) -> np.ndarray:
+        values = blocks.astype(np.float32)
+        for axis in (2, 1, 0):
+            values = _stretch(values, axis, self.steps[axis], self.grid.shape[2 - axis])
+        return values.T
+
+
+def local_mean(values: np.ndarray, weights: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
+    """A wide weighted mean around each voxel."""
+    window = Window(grid, sigma_mm)
+    total, weight = (
+        window.sums(np.multiply(values, weights, dtype=np.float32)),
+        window.sums(weights),
+    )
     # Far from any weight, the mean of the whole takes over.
-    prior = 1e-4 * steps.prod()
-    mean = (sums[0] + prior * sums[0].sum() / max(sums[1].sum(), prior)) / (sums[1] + prior)
-    mean = mean.astype(np.float32)
-    for axis in (2, 1, 0):
-        mean = _stretch(mean, axis, steps[axis], values.T.shape[axis])
-    return mean.T
+    prior = 1e-4 * window.steps.prod()
+    return window.to_voxels(
+        (total + prior * total.sum() / max(weight.sum(), prior)) / (weight + prior)
+    )
 
 
 def _stretch(blocks: np.ndarray, axis: int, step: int, length: int) -> np.ndarray:

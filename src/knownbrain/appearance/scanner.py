@@ -47,6 +47,12 @@ class Scanner:
         if len(pair) != 2 or not all(isinstance(v, Real) and 0 <= float(v) <= 30 for v in pair):
             raise InputError("reposition: Give millimetres and degrees, each from 0 to 30.")
 
+    @classmethod
+    def or_plain(cls, given: "Scanner | None") -> "Scanner":
+        if given is not None and not isinstance(given, Scanner):
+            raise InputError("Give `scanner` as Scanner(...).")
+        return given or cls()
+
     def share(self, name: str) -> float:
         return parse_share(str(getattr(self, name)))
 
@@ -57,6 +63,11 @@ class Scanner:
     @property
     def alters_intensity(self) -> bool:
         return any(self.share(name) for name in _LARGEST if name != "distortion")
+
+
+def check_seed(seed: object) -> None:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or more.")
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from knownbrain.cli import common, scanner
+from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.text import parse_number
 
@@ -19,78 +20,73 @@ _NEEDS = {
 }
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text)
-
-
 def atrophy(
     context: typer.Context,
     image: Annotated[Path, typer.Argument(metavar="T1", help="The baseline scan.")],
-    output: Annotated[Path, _option("DIR", "The result folder.", "--output", "-o")],
+    output: common.Output,
     seg: Annotated[
         Path | None,
-        _option(
-            "LABELS", "FreeSurfer ids, or 0 fixed, 1 CSF, 2 GM, 3 WM. [default: as by prepare]"
-        ),
+        option("LABELS", "FreeSurfer ids, or 0 fixed, 1 CSF, 2 GM, 3 WM. [default: as by prepare]"),
     ] = None,
-    label_table: Annotated[
-        Path | None, _option("FILE", "Id, name and tissue class, for any other atlas.")
-    ] = None,
+    label_table: common.LabelTable = None,
     mask: Annotated[
-        Path | None, _option("IMAGE", "The intracranial space. Its unlabelled part is CSF.")
+        Path | None, option("IMAGE", "The intracranial space. Its unlabelled part is CSF.")
     ] = None,
     rim: Annotated[
-        float | None, _option("MM", "CSF to add around the tissue. [default: 3, if it is missing]")
+        float | None, option("MM", "CSF to add around the tissue. [default: 3, if it is missing]")
     ] = None,
     rate: Annotated[
-        list[str] | None, _option("REGION=4%", "The share that a region loses. Negative is growth.")
+        list[str] | None, option("REGION=4%", "The share that a region loses. Negative is growth.")
     ] = None,
     table: Annotated[
-        list[Path] | None, _option("FILE", "Regions and rates, as CSV, TSV or xlsx.")
+        list[Path] | None, option("FILE", "Regions and rates, as CSV, TSV or xlsx.")
     ] = None,
     negate_table: Annotated[
         bool, typer.Option("--negate-table", help="Read a table's negative values as loss.")
     ] = False,
     maps: Annotated[
-        list[Path] | None, _option("IMAGE", "The share that each voxel loses.", "--map")
+        list[Path] | None, option("IMAGE", "The share that each voxel loses.", "--map")
     ] = None,
     sphere: Annotated[
-        list[str] | None, _option("X,Y,Z,R=7%", "A rate for the tissue in a sphere, in RAS mm.")
+        list[str] | None, option("X,Y,Z,R=7%", "A rate for the tissue in a sphere, in RAS mm.")
     ] = None,
     like: Annotated[
-        Path | None, _option("FILE", "Take rates from a follow-up scan, or from a forward field.")
+        Path | None, option("FILE", "Take rates from a follow-up scan, or from a forward field.")
     ] = None,
     like_mode: Annotated[
         Literal["map", "regions"] | None, typer.Option(help="Keep the map, or each label's mean.")
     ] = None,
-    like_interval: Annotated[float, _option("T", "The time that this change took.")] = 1,
-    like_smooth: Annotated[float, _option("MM", "Smooth the change inside tissue.")] = 0,
+    like_interval: Annotated[float, option("T", "The time that this change took.")] = 1,
+    like_smooth: Annotated[float, option("MM", "Smooth the change inside tissue.")] = 0,
     like_from: Annotated[
-        common.Convention | None, _option("CONVENTION", "The field's, as in `field --from`.")
+        common.Convention | None, option("CONVENTION", "The field's, as in `field --from`.")
     ] = None,
     like_seg: Annotated[
-        Path | None, _option("LABELS", "The change is another person's, with these labels.")
+        Path | None, option("LABELS", "The change is another person's, with these labels.")
     ] = None,
-    like_baseline: Annotated[Path | None, _option("T1", "That person's baseline scan.")] = None,
+    like_baseline: Annotated[Path | None, option("T1", "That person's baseline scan.")] = None,
     times: Annotated[
-        str, _option("1,2,3", "One follow-up for each time. Negative times are in the past.")
+        str, option("1,2,3", "One follow-up for each time. Negative times are in the past.")
     ] = "1",
     intensity_from: Annotated[
-        list[Path] | None, _option("SCAN", "A rescan of the same person; one for each time.")
+        list[Path] | None, option("SCAN", "A rescan of the same person; one for each time.")
     ] = None,
     registration: Annotated[
         Literal["auto", "rigid", "affine", "deformable", "none"],
         typer.Option(help="How to align rescans. auto deforms them if their anatomy differs."),
     ] = "auto",
     intensity_field: Annotated[
-        list[Path] | None, _option("FIELD", "Your own registration, for each rescan.")
+        list[Path] | None, option("FIELD", "Your own registration, for each rescan.")
     ] = None,
     intensity_field_from: Annotated[
-        common.Convention | None, _option("CONVENTION", "Those fields', as in `field --from`.")
+        common.Convention | None, option("CONVENTION", "Those fields', as in `field --from`.")
     ] = None,
     render: Annotated[
-        Literal["resample"], typer.Option(help="Follow-ups are real scans, resampled.")
+        Literal["resample", "tissue"],
+        typer.Option(help="Resample the real scan, or draw each scan from tissue fractions."),
     ] = "resample",
+    psf: common.Psf = None,
+    texture: common.Texture = 1,
     noise: scanner.Noise = "0",
     bias: scanner.Bias = "0",
     contrast: scanner.Contrast = "0",
@@ -107,17 +103,17 @@ def atrophy(
         typer.Option(help="exact makes the Jacobian 1 - rate. The others are the paper's."),
     ] = "exact",
     mu: Annotated[
-        list[str] | None, _option("[TISSUE=]N", "Shear modulus, as 2 or csf=0.1. [default: 1]")
+        list[str] | None, option("[TISSUE=]N", "Shear modulus, as 2 or csf=0.1. [default: 1]")
     ] = None,
     lame: Annotated[
-        list[str] | None, _option("[TISSUE=]N", "First Lame parameter. [default: 0]", "--lambda")
+        list[str] | None, option("[TISSUE=]N", "First Lame parameter. [default: 0]", "--lambda")
     ] = None,
     k: Annotated[
-        list[str] | None, _option("[TISSUE=]N", "Compressibility. [default: 1 in CSF]", "--k")
+        list[str] | None, option("[TISSUE=]N", "Compressibility. [default: 1 in CSF]", "--k")
     ] = None,
-    mu_image: Annotated[Path | None, _option("IMAGE", "mu for each voxel.")] = None,
-    lambda_image: Annotated[Path | None, _option("IMAGE", "lambda for each voxel.")] = None,
-    lambda_tensor: Annotated[Path | None, _option("IMAGE", "lambda as a tensor image.")] = None,
+    mu_image: Annotated[Path | None, option("IMAGE", "mu for each voxel.")] = None,
+    lambda_image: Annotated[Path | None, option("IMAGE", "lambda for each voxel.")] = None,
+    lambda_tensor: Annotated[Path | None, option("IMAGE", "lambda as a tensor image.")] = None,
     tensor_layout: Annotated[
         Literal["fsl", "ants", "mrtrix"] | None, typer.Option(help="How the tensors are stored.")
     ] = None,
@@ -131,14 +127,14 @@ def atrophy(
     falx: Annotated[
         Literal["rigid", "sliding"] | None, typer.Option(help="Hold the falx (tissue label 4).")
     ] = None,
-    falx_mask: Annotated[Path | None, _option("IMAGE", "The falx, if the labels lack it.")] = None,
+    falx_mask: Annotated[Path | None, option("IMAGE", "The falx, if the labels lack it.")] = None,
     falx_normal: Annotated[
         Literal["x", "y", "z"], typer.Option(help="The world axis that holds a sliding falx.")
     ] = "x",
-    tolerance: Annotated[float | None, _option("N", "Relative residual of the solve.")] = None,
-    max_iterations: Annotated[int, _option("N", "Give up the solve after this many.")] = 500,
+    tolerance: Annotated[float | None, option("N", "Relative residual of the solve.")] = None,
+    max_iterations: Annotated[int, option("N", "Give up the solve after this many.")] = 500,
     write: Annotated[
-        list[str] | None, _option("NAME", "Also write pressure, force or residual.")
+        list[str] | None, option("NAME", "Also write pressure, force or residual.")
     ] = None,
     seed: common.Seed = 0,
     threads: common.Threads = None,
@@ -161,6 +157,8 @@ def atrophy(
 
         order = context.meta["order"]
         _check_companions(order)
+        if render != "tissue" and {"psf", "texture"} & set(order):
+            raise InputError("--psf and --texture apply only with --render tissue. Give that too.")
         if intensity_field and len(intensity_field) != len(intensity_from or ()):
             raise InputError("Give one --intensity-field for each --intensity-from, or none.")
         rescans = [
@@ -199,6 +197,7 @@ def atrophy(
             rates=rates,
             times=common.parse_numbers("--times", times),
             intensity_from=rescans,
+            render=kb.TissueLook(psf=psf, texture=texture) if render == "tissue" else render,
             scanner=scanner.from_options(context.params),
             label_table=label_table,
             mask=mask,

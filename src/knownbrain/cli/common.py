@@ -28,6 +28,20 @@ Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-de
 _SUMMARY_ROWS = 12
 
 
+def option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
+Output = Annotated[Path, option("DIR", "The result folder.", "--output", "-o")]
+LabelTable = Annotated[
+    Path | None, option("FILE", "Id, name and tissue class, for any other atlas.")
+]
+Psf = Annotated[
+    float | None, option("MM", "The tissue renderer's point spread, as FWHM. [default: fitted]")
+]
+Texture = Annotated[float, option("0..1", "The share of the scan's own texture that it keeps.")]
+
+
 class OrderedCommand(TyperCommand):
     """Keeps in `ctx.meta["order"]` the name of each option, as often and in the order it came."""
 
@@ -100,18 +114,40 @@ def save(result: "Result", folder: Path, *, force: bool, no_report: bool) -> Non
 
 
 def print_summary(result: "Result", folder: Path, *, no_report: bool) -> None:
+    last = [row for row in result.truth if row.scan == result.truth[-1].scan]
+    lines = (_thinning if result.manifest["command"] == "thin" else _atrophy)(result, last)
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for first, *values in lines:
+        cells = (value.rjust(max(15, w + 2)) for value, w in zip(values, widths[1:], strict=True))
+        print(first.ljust(widths[0]), *cells)
+    print(f"\nTruth for all {len({row.region for row in last})} regions: {folder / 'truth.tsv'}")
+    print_report(folder, no_report=no_report)
+
+
+def print_report(folder: Path, *, no_report: bool) -> None:
+    if not no_report:
+        print(f"Report: {(folder / 'report.html').absolute()}")
+
+
+def _atrophy(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
     from knownbrain.results.truth import in_words
 
-    last = [row for row in result.truth if row.scan == result.truth[-1].scan]
     named = [row for row in last if row.region in (*result.manifest["regions"], "brain")]
     if len(result.scans) > 2 or last[0].time != 1:
         print(f"Scan {last[0].scan}, at time {last[0].time:g}:")
     shown = named if len(named) <= _SUMMARY_ROWS else [*named[: _SUMMARY_ROWS - 1], named[-1]]
-    lines: list[tuple[str, ...]] = [("region", "asked", "achieved", "recount")]
-    lines += [(r.region, *map(in_words, (r.asked, r.achieved, r.recount))) for r in shown]
-    width = max(len(line[0]) for line in lines)
-    for region, *values in lines:
-        print(region.ljust(width), *(value.rjust(15) for value in values))
-    print(f"\nTruth for all {len(last)} regions: {folder / 'truth.tsv'}")
-    if not no_report:
-        print(f"Report: {(folder / 'report.html').absolute()}")
+    rows = [(r.region, *map(in_words, (r.asked, r.achieved, r.recount))) for r in shown]
+    return [("region", "asked", "achieved", "recount"), *rows]
+
+
+def _thinning(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
+    from knownbrain.results.truth import thinning_in_words
+
+    named = result.manifest["regions"][:_SUMMARY_ROWS] or ["cortex"]
+    truth: Any = result.truth if len(named) == 1 else last
+    rows = [
+        (f"{r.scan} {r.region}", *map(thinning_in_words, (r.asked, r.achieved, r.closest)))
+        for r in truth
+        if r.region in named and r.measure == "thinning_mm"
+    ]
+    return [("scan and region", "asked", "achieved", "closest point"), *rows]

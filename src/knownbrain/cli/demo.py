@@ -19,13 +19,17 @@ def demo(
     no_report: common.NoReport = False,
     debug: common.Debug = False,
 ) -> None:
-    """Simulate atrophy on the bundled MNI152 template. Nothing is downloaded."""
+    """Simulate atrophy and thinning on bundled templates. Nothing is downloaded."""
     with common.running(threads=threads, quiet=quiet, debug=debug):
         from knownbrain.results.folder import check_folder
-        from knownbrain.simulate.demo import simulate_demo
+        from knownbrain.results.result import save_together
+        from knownbrain.simulate.demo import demo_atrophy, demo_thinning
 
         check_folder(output, force=force)
-        result = simulate_demo(seed=seed)
-        common.save(result, output, force=force, no_report=no_report)
+        atrophy, others = demo_atrophy(seed=seed), {"thinning": demo_thinning(seed=seed)}
+        save_together(atrophy, others, output, force=force, report=not no_report)
     if not quiet:
-        common.print_summary(result, output, no_report=no_report)
+        for name, result in others.items():
+            common.print_summary(result, output / name, no_report=no_report)
+            print()
+        common.print_summary(atrophy, output, no_report=no_report)

@@ -41,5 +41,4 @@ def prepare(
         for name, volume in prepared.manifest["volumes_ml"].items():
             print(f"{name:<4}{volume:6.0f} mL")
         print(f"\nLabels for --seg: {output / 'labels.nii.gz'}")
-        if not no_report:
-            print(f"Report: {(output / 'report.html').absolute()}")
+        common.print_report(output, no_report=no_report)

@@ -28,6 +28,7 @@ ResampleBaseline = Annotated[
 
 def from_options(given: Mapping[str, Any]) -> Any:
     """A `Scanner` from a command's parameters."""
-    options = {field.name: given[field.name] for field in fields(kb.Scanner)}
-    options["reposition"] = tuple(parse_numbers("--reposition", options["reposition"]))
+    options = {field.name: given[field.name] for field in fields(kb.Scanner) if field.name in given}
+    if "reposition" in options:
+        options["reposition"] = tuple(parse_numbers("--reposition", options["reposition"]))
     return kb.Scanner(**options)

@@ -1,5 +1,6 @@
 """Values on a grid. Their arrays are read-only, and lie in memory as NIfTI stores them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,6 +30,11 @@ def embed(part: np.ndarray, box: Box, grid: Grid, fill: float = 0) -> np.ndarray
         whole.fill(fill)
     whole[box] = part
     return whole
+
+
+def stacked(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """Float32 (N, X, Y, Z), with each part in the memory order of an `Image`."""
+    return np.array([part.T for part in parts], np.float32, order="C").transpose(0, 3, 2, 1)
 
 
 class _Volume:

@@ -32,11 +32,22 @@ class Motion:
         out = np.zeros((*grid.shape, 3), np.float32, order="F")
         if isinstance(first, Field):
             out[...] = first.data
-        matrix = np.linalg.inv(self.matrix) if inverse else self.matrix
-        bend = np.array([self.centre, self.gain, self.cubic], np.float64)
-        arrays = (np.array(values, np.float64, order="C") for values in (grid.affine, matrix, bend))
-        _move.over(grid.shape[2], *arrays, inverse, out)
+        affine = np.array(grid.affine, order="C")
+        _move.over(grid.shape[2], affine, *self._arrays(inverse=inverse), inverse, out)
         return Field(out, grid)
+
+    def undo(self, points: np.ndarray) -> np.ndarray:
+        """The points (N, 3) that this map takes to the given ones."""
+        # As a field whose voxels all lie at the origin, each vector is its own end point.
+        out = np.array(points.reshape(1, 1, -1, 3), np.float32, order="F")
+        _move.over(len(points), np.zeros((4, 4)), *self._arrays(inverse=True), True, out)
+        return out[0, 0]
+
+    def _arrays(self, *, inverse: bool) -> list[np.ndarray]:
+        matrix = np.linalg.inv(self.matrix) if inverse else self.matrix
+        return [
+            np.array(v, float, order="C") for v in (matrix, [self.centre, self.gain, self.cubic])
+        ]
 
 
 @inline

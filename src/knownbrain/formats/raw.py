@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import nibabel as nib
 import numpy as np
 from isal import igzip
+from nibabel.filebasedimages import FileBasedImage
 from nibabel.spatialimages import SpatialImage
 
 from knownbrain.core.errors import InputError, KnownbrainError, blame
@@ -43,7 +44,10 @@ def describe(source: object) -> str:
         return os.fspath(source)
     if isinstance(source, Raw):
         return source.name
-    return (isinstance(source, SpatialImage) and source.get_filename()) or "The volume in memory"
+    if isinstance(source, FileBasedImage) and (name := source.get_filename()):
+        return name
+    is_volume = isinstance(source, SpatialImage) or hasattr(source, "grid")
+    return "The volume in memory" if is_volume else "The input in memory"
 
 
 def require_file(source: str | os.PathLike[str]) -> Path:

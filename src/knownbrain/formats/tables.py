@@ -15,7 +15,7 @@ from typing import Any
 
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
-from knownbrain.core.text import name_key
+from knownbrain.core.text import name_key, parse_number
 from knownbrain.formats.raw import require_file
 
 MAX_BYTES = 20_000_000
@@ -79,6 +79,25 @@ def read_table(
         raise InputError(
             f"Cannot find the table. Start it with a header line: {', '.join(columns)}."
         )
+
+
+def read_numbers(source: str | os.PathLike[str]) -> list[float]:
+    """One long column of numbers, with or without a heading."""
+    path = require_file(source)
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"It is over the limit of {MAX_BYTES:,} bytes. Is it the right file?")
+    numbers: list[float] = []
+    for n, line in enumerate(decode(path.read_bytes(), source).splitlines(), 1):
+        if not (cell := line.strip(' \t;,"')) or cell.startswith("#"):
+            continue
+        if cell.casefold() in ("nan", "na", "n/a"):
+            numbers.append(float("nan"))
+        elif numbers or not cell[0].isalpha():
+            try:
+                numbers.append(parse_number(cell))
+            except InputError as error:
+                raise InputError(f"Line {n}: {error} Give one number a line.") from None
+    return numbers
 
 
 def _find_columns(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, int] | None:

@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -81,6 +81,17 @@ def whole_folder(path: Path) -> Iterator[Path]:
                 old.rename(path)
             shutil.rmtree(draft, ignore_errors=True)
             shutil.rmtree(old, ignore_errors=True)
+
+
+@contextmanager
+def result_folder(
+    folder: str | os.PathLike[str], manifest: Mapping[str, Any], *, force: bool
+) -> Iterator[Path]:
+    """`whole_folder`, where a result with this manifest may be put."""
+    inputs = [entry["path"] for entry in manifest["inputs"].values() if entry["path"]]
+    with whole_folder(check_folder(folder, force=force, inputs=inputs)) as draft:
+        yield draft
+        check_folder(folder, force=force, inputs=inputs)  # another run may have got there first
 
 
 @contextmanager

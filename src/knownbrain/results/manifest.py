@@ -11,8 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.gifti import GiftiImage
 
 from knownbrain.core.errors import InputError
+from knownbrain.core.surface import Surface
 from knownbrain.formats.raw import describe
 
 FORMAT = "knownbrain-result"
@@ -46,7 +48,11 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if dataclasses.is_dataclass(value) and not hasattr(value, "grid"):
+    if (
+        dataclasses.is_dataclass(value)
+        and not isinstance(value, Surface)
+        and not hasattr(value, "grid")
+    ):
         items = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"type": type(value).__name__} | _plain(items)
     return describe(value)
@@ -58,11 +64,20 @@ def _fingerprint(source: Any) -> dict[str, str | None]:
         path = Path(source).expanduser().absolute()
         with path.open("rb") as file:
             return {"path": str(path), "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+    if isinstance(source, Surface | GiftiImage | np.ndarray):
+        return {"path": None, "sha256": hashlib.sha256(_mesh_bytes(source)).hexdigest()}
     ours = hasattr(source, "grid")
     voxels = np.asarray(source.data if ours else source.dataobj)
     digest = hashlib.sha256(np.ascontiguousarray(voxels.T).data)
     digest.update((source.grid if ours else source).affine.tobytes())
     return {"path": None if ours else source.get_filename(), "sha256": digest.hexdigest()}
+
+
+def _mesh_bytes(source: Any) -> bytes:
+    if isinstance(source, Surface):
+        return source.vertices.tobytes() + source.faces.tobytes()
+    arrays = [source] if isinstance(source, np.ndarray) else [a.data for a in source.darrays]
+    return b"".join(array.tobytes() for array in arrays)
 
 
 def write_manifest(manifest: Mapping[str, Any], folder: Path) -> None:

@@ -1,24 +1,32 @@
 """A simulation's result, in memory and as a folder."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, overload
 
+import numpy as np
+
 from knownbrain.core.errors import InputError
 from knownbrain.core.notices import progress
+from knownbrain.core.surface import Surface
 from knownbrain.core.threads import run_jobs, use_threads
 from knownbrain.core.volumes import Field, Image, Labels
+from knownbrain.formats.surfaces import load_surface, save_surface
+from knownbrain.formats.vertex_data import load_values, save_values
 from knownbrain.formats.volumes import load_image, load_labels
 from knownbrain.formats.warps import load_field, save_field
 from knownbrain.formats.writing import save_volume
-from knownbrain.results.folder import check_folder, whole_folder
-from knownbrain.results.manifest import read_manifest, write_manifest
+from knownbrain.results.folder import result_folder
+from knownbrain.results.manifest import FILE_NAME, read_manifest, write_manifest
 from knownbrain.results.truth import Truth, read_truth, write_truth
 
 _SUFFIX = ".nii.gz"
+_SCAN_FILE = re.compile(r"\d+/\w[\w.]*")
+_INNER_FILE = re.compile(r"[a-z]+/\d+/")  # of a result inside this one, as in the demo
 _STANDARD = ("forward", "backward", "image", "jacobian", "labels")
 _READERS: dict[str, Callable[[Path], Any]] = {
     "labels": load_labels,
@@ -43,8 +51,15 @@ class Scan:
     backward: Field | None = None  # its inverse, which pulls the baseline into this scan
     jacobian: Image | None = None  # of `forward`: the new volume over the old
     extras: Mapping[str, Image | Labels | Field] = field(default_factory=dict)
+    level: float | None = None  # of thinning, in mm
+    surfaces: Mapping[str, Surface] = field(default_factory=dict)  # such as `lh.pial`
+    vertex_maps: Mapping[str, np.ndarray] = field(default_factory=dict)  # such as `lh.achieved`
 
-    def _files(self) -> Iterator[tuple[str, Image | Labels | Field]]:
+    def _files(self) -> Iterator[tuple[str, Any]]:
+        for name, surface in self.surfaces.items():
+            yield f"{self.name}/{name}.gii", surface
+        for name, values in self.vertex_maps.items():
+            yield f"{self.name}/{name}.shape.gii", values
         volumes = {name: getattr(self, name) for name in _STANDARD} | dict(self.extras)
         for name, volume in volumes.items():
             if volume is not None:
@@ -98,40 +113,59 @@ class Result:
         threads: int | None = None,
     ) -> Path:
         """Write the result folder, whole or not at all. `force` replaces an earlier result."""
-        inputs = [entry["path"] for entry in self.manifest["inputs"].values() if entry["path"]]
-        path = check_folder(folder, force=force, inputs=inputs)
-        files = ["truth.tsv", *["report.html"] * report]
-        with use_threads(threads), whole_folder(path) as draft:
-            page = None
-            if report:
-                from knownbrain.results.report import Report
+        with use_threads(threads), result_folder(folder, self.manifest, force=force) as draft:
+            self._write(draft, report=report)
+        return Path(folder).expanduser().resolve()
 
-                page = Report(self.truth, self.manifest)
-            for n in range(len(self.scans)):
-                progress(
-                    f"Writing scan {n + 1} of {len(self.scans)}", 0.7 + 0.3 * n / len(self.scans)
-                )
-                files += _save_scan(self.scans[n], draft, page.add if page else None)
-            if page:
-                (draft / "report.html").write_text(page.render(), "utf-8", "replace")
-            write_truth(self.truth, draft / "truth.tsv")
-            write_manifest({**self.manifest, "files": files}, draft)
-            check_folder(folder, force=force, inputs=inputs)  # another run may have got there first
-        return path
+    def _write(self, folder: Path, *, report: bool, others: Sequence[str] = ()) -> list[str]:
+        """Fill a folder, and list its files. `others` are ours too, and already there."""
+        files = ["truth.tsv", *["report.html"] * report, *others]
+        page = self._report() if report else None
+        for n in range(len(self.scans)):
+            progress(f"Writing scan {n + 1} of {len(self.scans)}", 0.7 + 0.3 * n / len(self.scans))
+            files += _save_scan(self.scans[n], folder, page.add if page else None)
+        if page:
+            (folder / "report.html").write_text(page.render(), "utf-8", "replace")
+        write_truth(self.truth, folder / "truth.tsv")
+        write_manifest({**self.manifest, "files": files}, folder)
+        return [FILE_NAME, *files]
+
+    def _report(self) -> Any:
+        from knownbrain.results.reports import atrophy, thinning
+
+        kind = thinning.Report if self.manifest["command"] == "thin" else atrophy.Report
+        return kind(self.truth, self.manifest)
+
+
+def save_together(
+    main: Result, inner: Mapping[str, Result], folder: Path, *, force: bool, report: bool
+) -> None:
+    """Write one result with others in folders of their own inside it, whole or not at all."""
+    with result_folder(folder, main.manifest, force=force) as draft:
+        others = [
+            f"{name}/{file}"
+            for name, result in inner.items()
+            for file in result._write(draft / name, report=report)
+        ]
+        main._write(draft, report=report, others=others)
 
 
 def _save_scan(scan: Scan, folder: Path, also: Callable[[Scan], None] | None) -> list[str]:
-    volumes = dict(scan._files())
-    jobs = [partial(_save, volume, folder / name) for name, volume in volumes.items()]
+    items = dict(scan._files())
+    jobs = [partial(_save, item, folder / name) for name, item in items.items()]
     run_jobs([*jobs, partial(also, scan)] if also else jobs)
-    return list(volumes)
+    return list(items)
 
 
-def _save(volume: Image | Labels | Field, path: Path) -> None:
-    if isinstance(volume, Field):
-        save_field(volume, path)
+def _save(item: Any, path: Path) -> None:
+    if isinstance(item, Field):
+        save_field(item, path)
+    elif isinstance(item, Surface):
+        save_surface(item, path)
+    elif isinstance(item, np.ndarray):
+        save_values(item, path)
     else:
-        save_volume(volume, path)
+        save_volume(item, path)
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
@@ -140,26 +174,32 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     manifest = read_manifest(path)
     found: dict[str, list[str]] = {}
     for name in manifest["files"]:
-        if name.endswith(_SUFFIX):
-            scan, _, stem = name.removesuffix(_SUFFIX).partition("/")
-            if not (scan.isdecimal() and stem.isidentifier() and (path / name).is_file()):
+        if name.endswith((_SUFFIX, ".gii")) and not _INNER_FILE.match(name):
+            if not (_SCAN_FILE.fullmatch(name) and (path / name).is_file()):
                 raise InputError(
                     f"{folder}: Its manifest lists {name}, which is missing. Restore it."
                 )
-            found.setdefault(scan, []).append(stem)
-    if incomplete := [scan for scan, stems in found.items() if "image" not in stems]:
+            scan, file = name.split("/")
+            found.setdefault(scan, []).append(file)
+    if incomplete := [scan for scan, files in found.items() if f"image{_SUFFIX}" not in files]:
         raise InputError(f"{folder}: Its manifest lists no image for {incomplete[0]}. Restore it.")
-    times = {scan: record.get("time") for scan, record in manifest.get("scans", {}).items()}
-    makers = [
-        partial(_load_scan, path / scan, stems, times.get(scan), manifest)
-        for scan, stems in found.items()
-    ]
+    makers = [partial(_load_scan, path / scan, files, manifest) for scan, files in found.items()]
     return Result(scans=Scans(makers), truth=read_truth(path / "truth.tsv"), manifest=manifest)
 
 
-def _load_scan(folder: Path, stems: list[str], time: float | None, manifest: Any) -> Scan:
+def _load_scan(folder: Path, files: list[str], manifest: Any) -> Scan:
     if read_manifest(folder.parent) | {"files": None} != manifest | {"files": None}:
         raise InputError(f"{folder.parent}: It was replaced since it was opened. Load it again.")
-    volumes = {stem: _READERS.get(stem, load_image)(folder / f"{stem}{_SUFFIX}") for stem in stems}
+    volumes, surfaces, maps = {}, {}, {}
+    for file in files:
+        if file.endswith(".shape.gii"):
+            maps[file.removesuffix(".shape.gii")] = load_values(folder / file)
+        elif file.endswith(".gii"):
+            surfaces[file.removesuffix(".gii")] = load_surface(folder / file)
+        else:
+            stem = file.removesuffix(_SUFFIX)
+            volumes[stem] = _READERS.get(stem, load_image)(folder / file)
     standard = {stem: volumes.pop(stem) for stem in _STANDARD if stem in volumes}
-    return Scan(name=folder.name, time=time, extras=volumes, **standard)
+    record = manifest.get("scans", {}).get(folder.name, {})
+    standard |= {"time": record.get("time"), "level": record.get("level_mm")}
+    return Scan(name=folder.name, extras=volumes, surfaces=surfaces, vertex_maps=maps, **standard)

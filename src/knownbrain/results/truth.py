@@ -3,8 +3,9 @@
 import csv
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,10 @@ _NEEDS_APOSTROPHE = ("=", "+", "-", "@", "\t", "\r", "'")
 
 @dataclass(frozen=True)
 class Truth:
-    """One row of truth.tsv. A volume loss is a fraction, and a negative one is growth."""
+    """One row of truth.tsv. A volume loss is a fraction, and a negative one is growth.
+
+    The comments here are for `volume_loss` by a field. docs/results.md has every case.
+    """
 
     scan: str
     region: str
@@ -31,6 +35,15 @@ class Truth:
     baseline_ml: float | None = None
     time: float | None = None
     apparent: float | None = None  # `achieved` together with the scanner's distortion
+    level_mm: float | None = None  # this and the following are for thinning alone
+    closest: float | None = None  # `achieved`, with thickness measured to the closest point
+    capped: float | None = None  # the share of vertices that were thinner than was asked
+    baseline_mm: float | None = None
+    baseline_closest_mm: float | None = None
+
+
+_NUMBERS = [field.name for field in fields(Truth)][3:]
+_OPTIONAL = _NUMBERS[_NUMBERS.index("level_mm") :]
 
 
 def volume_losses(
@@ -91,8 +104,9 @@ def volume_losses(
 def write_truth(rows: tuple[Truth, ...], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(field.name for field in fields(Truth))
-        writer.writerows([_cell(value) for value in astuple(row)] for row in rows)
+        unused = [name for name in _OPTIONAL if all(getattr(row, name) is None for row in rows)]
+        writer.writerow(names := [f.name for f in fields(Truth) if f.name not in unused])
+        writer.writerows([_cell(getattr(row, name)) for name in names] for row in rows)
 
 
 def _cell(value: str | float | None) -> str:
@@ -114,21 +128,14 @@ def read_truth(path: Path) -> tuple[Truth, ...]:
 
 
 def _row(cells: dict[str, str]) -> Truth:
-    def number(column: str) -> float | None:
-        return None if cells[column] == _MISSING else float(cells[column])
-
-    return Truth(
-        cells["scan"],
-        cells["region"].removeprefix("'"),
-        cells["measure"],
-        number("asked"),
-        float(cells["achieved"]),
-        number("recount"),
-        None if cells["label"] == _MISSING else int(cells["label"]),
-        number("baseline_ml"),
-        number("time"),
-        number("apparent"),
-    )
+    texts = dict.fromkeys(_OPTIONAL, _MISSING) | cells
+    numbers: dict[str, Any] = {
+        name: None if texts[name] == _MISSING else (int if name == "label" else float)(texts[name])
+        for name in _NUMBERS
+    }
+    if numbers["achieved"] is None:
+        raise ValueError("every row has an achieved value")
+    return Truth(cells["scan"], cells["region"].removeprefix("'"), cells["measure"], **numbers)
 
 
 def in_words(loss: float | None) -> str:
@@ -138,3 +145,9 @@ def in_words(loss: float | None) -> str:
     if abs(loss) < 5e-5:
         return "no change"
     return f"{100 * abs(loss):.2f} % {'loss' if loss > 0 else 'growth'}"
+
+
+def thinning_in_words(depth: float) -> str:
+    if abs(depth) < 5e-5:
+        return "no change"
+    return f"{abs(depth):.4f} mm {'thinner' if depth > 0 else 'thicker'}"

@@ -1,8 +1,8 @@
 """From a change of anatomy to a scan: one resampling, then the scanner's effects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from knownbrain.anatomy.atlas import Tissue
 from knownbrain.appearance.intensity import alter_intensity, white_level
 from knownbrain.appearance.scanner import Draw, Scanner
+from knownbrain.appearance.tissue import Carry
 from knownbrain.core.grid import Reorientation
 from knownbrain.core.notices import notify
 from knownbrain.core.padded import padded
@@ -26,6 +27,10 @@ from knownbrain.simulate.rescans import Intensities
 _BASELINE_OFFSET = 0.25
 
 
+#: Draws the anatomy, and brings it into a scan with the given function, if there is one.
+Painter = Callable[[Carry | None], Image]
+
+
 def scan_name(number: int) -> str:
     return f"{number:02d}"
 
@@ -38,6 +43,7 @@ class Acquisition:
     scanner: Scanner
     seed: int
     rescans: Sequence[Intensities] = ()
+    painter: Painter | None = None  # draws each scan, in place of the real one
 
     def __post_init__(self) -> None:
         if self.scanner.alters_intensity:  # refuse now, and not after the solve
@@ -53,7 +59,7 @@ class Acquisition:
             np.argwhere(self.subject.tissues > Tissue.CSF).mean(axis=0)
         )
 
-    def _motion(self, number: int) -> Motion | None:
+    def motion(self, number: int) -> Motion | None:
         return (
             Draw(self.scanner, self.seed, number).motion(self._centre)
             if self.scanner.moves
@@ -80,24 +86,26 @@ class Acquisition:
 
     def apparent_ratio(self, number: int, forward: Field) -> np.ndarray | None:
         """The Jacobian of anatomy and scanner together, or None if the scanner moves nothing."""
-        if (motion := self._motion(number)) is None:
+        if (motion := self.motion(number)) is None:
             return None
-        seen, grid = motion.after(forward, inverse=True), self.subject.image.grid
+        seen = motion.after(forward, inverse=True)
         voxels = np.argwhere(self.subject.tissues > Tissue.CSF.value)
-        landed = grid.to_indices(seen.grid.to_world(voxels) + seen.data[*voxels.T])
-        if lost := 1 - grid.contains(landed).mean():
+        self.check_in_view(number, seen.grid.to_world(voxels) + seen.data[*voxels.T])
+        return jacobian(seen).data
+
+    def check_in_view(self, number: int, points: np.ndarray) -> None:
+        """`points` sample the brain, as it lies in that scan."""
+        grid = self.subject.image.grid
+        if lost := 1 - grid.contains(grid.to_indices(points)).mean():
             notify(
                 f"In scan {scan_name(number)}, {lost:.2%} of the brain has moved out of the field "
                 "of view, which the truth does not count. Pad the scan, or move the head less.",
                 routine=False,
             )
-        return jacobian(seen).data
 
     def baseline(self) -> Scan:
         subject = self.subject
-        still = Field(np.zeros((1, 1, 1, 3)), subject.grid.crop((slice(0, 1),) * 3))
-        image = self._image(0, still, self._tissues)
-        extras = {"tissues": self._tissues}
+        image, extras = self.image(0, None, self._tissues), {"tissues": self._tissues}
         return Scan(name=scan_name(0), time=0.0, image=image, labels=subject.labels, extras=extras)
 
     def follow_up(
@@ -107,7 +115,7 @@ class Acquisition:
         grid = self.subject.image.grid
         backward = invert(forward, check=False)
         volumes: dict[str, Any] = {name: padded(volume, grid) for name, volume in extras.items()}
-        if (motion := self._motion(number)) is not None:
+        if (motion := self.motion(number)) is not None:
             volumes["anatomy_forward"] = padded(forward, grid)
             volumes["anatomy_backward"] = padded(backward, grid)
             volumes["anatomy_jacobian"] = padded(jacobian(forward), grid, 1)
@@ -117,7 +125,7 @@ class Acquisition:
         return Scan(
             name=scan_name(number),
             time=time,
-            image=self._image(number, backward, tissues),
+            image=self.image(number, backward, tissues),
             labels=padded(warp(self.subject.labels, backward), grid),
             forward=padded(forward, grid),
             backward=padded(backward, grid),
@@ -125,23 +133,34 @@ class Acquisition:
             extras=volumes | {"tissues": tissues},
         )
 
-    def _image(self, number: int, backward: Field, tissues: Labels) -> Image:
-        source, grid = self._intensities(number), self.subject.image.grid
-        if source.matrix is None and not self.scanner.resample_baseline:
-            image = padded(warp(source.image, backward), grid, source.image.data)
+    def image(self, number: int, backward: Field | None, tissues: Labels) -> Image:
+        """`backward` takes the points of the scan to the anatomy. `tissues` are the scan's."""
+        source, carry = self._intensities(number), self._carry(number, backward)
+        if self.painter:
+            image = self.painter(carry)
         else:
-            pull = padded(backward, grid)
-            if self.scanner.resample_baseline:
-                shift = np.eye(4)
-                shift[:3, 3] = (
-                    Reorientation.to_ras(grid).grid.affine[:3, :3].sum(axis=1) * _BASELINE_OFFSET
-                )
-                pull = Motion(shift).after(pull)
-            image = warp(source.image, source.after(pull))
+            image = carry(source.image) if carry else source.image
         if not self.scanner.alters_intensity:
             return image
         draw = Draw(self.scanner, self.seed, number)
         return alter_intensity(image, draw, tissues.data > Tissue.CSF.value, _white(tissues.data))
+
+    def _carry(self, number: int, backward: Field | None) -> Carry | None:
+        source, grid = self._intensities(number), self.subject.image.grid
+        if source.matrix is None and not self.scanner.resample_baseline:
+            if backward is None:
+                return None
+            return lambda image: padded(warp(image, backward), grid, image.data)
+        pull = padded(
+            backward or Field(np.zeros((1, 1, 1, 3)), grid.crop((slice(0, 1),) * 3)), grid
+        )
+        if self.scanner.resample_baseline:
+            shift = np.eye(4)
+            shift[:3, 3] = (
+                Reorientation.to_ras(grid).grid.affine[:3, :3].sum(axis=1) * _BASELINE_OFFSET
+            )
+            pull = Motion(shift).after(pull)
+        return partial(warp, field=source.after(pull))
 
 
 def _white(tissues: np.ndarray) -> np.ndarray:

@@ -4,12 +4,13 @@ import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, cast, get_args
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
 from knownbrain.anatomy.atlas import TISSUE_LABELS
-from knownbrain.appearance.scanner import Scanner
+from knownbrain.appearance.scanner import Scanner, check_seed
+from knownbrain.appearance.tissue import TissueLook
 from knownbrain.atrophy.biomechanical import Diagnostic, Model, Scheme
 from knownbrain.atrophy.exact import faces_touched
 from knownbrain.atrophy.medium import Medium
@@ -25,6 +26,7 @@ from knownbrain.simulate.acquisition import Acquisition, scan_name
 from knownbrain.simulate.inputs import load_subject
 from knownbrain.simulate.mechanics import Mechanics, build_medium
 from knownbrain.simulate.rates import Rates, as_changes, files_of, read_changes
+from knownbrain.simulate.render import Renderer, as_look, painter_of
 from knownbrain.simulate.rescans import Rescans, aligned, as_rescans
 from knownbrain.simulate.series import TimePoint, as_times, measure, strongest_change
 
@@ -41,6 +43,7 @@ def simulate_atrophy(
     scheme: Scheme = "exact",
     mechanics: Mechanics | None = None,
     intensity_from: Rescans = (),
+    render: Literal["resample"] | Renderer = "resample",
     scanner: Scanner | None = None,
     write: Collection[Diagnostic] = (),
     seed: int = 0,
@@ -63,6 +66,7 @@ def simulate_atrophy(
         scheme: `exact` makes the Jacobian 1 - rate. `div6` and `div12` are the paper's.
         mechanics: Materials, boundaries and the solver's limits.
         intensity_from: Other scans of the same person, which the follow-ups use in turn.
+        render: `"resample"` warps the real scan. `"tissue"`, or a `TissueLook`, draws every scan.
         scanner: Noise, bias, movement and the like.
         write: Any of `pressure`, `force` and `residual`, to add to each follow-up's `extras`.
         seed: Decides the scanner's effects.
@@ -72,17 +76,21 @@ def simulate_atrophy(
         InputError: An input cannot be used, or no field can deliver the rates.
         AccuracyError: The solver did not converge, or the field failed a check.
     """
-    mechanics, scanner = mechanics or Mechanics(), scanner or Scanner()
-    if not (isinstance(mechanics, Mechanics) and isinstance(scanner, Scanner)):
-        raise InputError("Give `mechanics` as Mechanics(...), and `scanner` as Scanner(...).")
+    mechanics, scanner = mechanics or Mechanics(), Scanner.or_plain(scanner)
+    if not isinstance(mechanics, Mechanics):
+        raise InputError("Give `mechanics` as Mechanics(...).")
     write = list(cast(Any, [write] if isinstance(write, str) else write))
     changes, times = as_changes(rates), as_times(times)
     rescans = as_rescans(intensity_from, len(times))
     require_choice("scheme", scheme, get_args(Scheme))
     for name in write:
         require_choice("extra output", name, get_args(Diagnostic))
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or more.")
+    check_seed(seed)
+    if not isinstance(render, TissueLook):
+        require_choice("renderer", render, ("resample", "tissue"))
+    look = None if render == "resample" else as_look(render)
+    if look and rescans:
+        raise InputError("Intensities come from rescans or from a renderer. Give one of them.")
 
     with use_threads(threads), collect_notices() as notices:
         progress("Reading", 0)
@@ -99,13 +107,15 @@ def simulate_atrophy(
         lenders = [aligned(rescan, subject) for rescan in rescans]
         if 0 < len(lenders) < len(times):
             notify("There are fewer rescans than times, so some follow-ups share their real noise.")
-        acquisition = Acquisition(subject, scanner, seed, lenders)
+        painter, drawn = painter_of(subject, image, look) if look else (None, None)
+        acquisition = Acquisition(subject, scanner, seed, lenders, painter)
         points, focus = _solve_series(
             times, prescription, medium, acquisition, scheme, mechanics, write
         )
 
     options = {"rates": changes, "times": times, "rim": rim, "scheme": scheme, "write": write}
     options |= {"mechanics": mechanics, "intensity_from": rescans, "scanner": scanner}
+    options |= {"render": look or render}
     inputs: dict[str, object] = {
         "image": image,
         "seg": seg,
@@ -124,6 +134,7 @@ def simulate_atrophy(
         "checks": {scan_name(point.number): point.checks for point in points},
         "view": {"point": focus.tolist(), "box": [[span.start, span.stop] for span in subject.box]},
     }
+    manifest |= {"renderer": drawn} if drawn else {}
     scans = Scans([acquisition.baseline, *(partial(p.scan, acquisition, threads) for p in points)])
     return Result(scans=scans, truth=tuple(r for p in points for r in p.truth), manifest=manifest)
 

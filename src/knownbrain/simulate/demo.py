@@ -1,15 +1,21 @@
-"""The recipe of `knownbrain demo`: atrophy of the MNI152 template that nilearn bundles."""
+"""The recipe of `knownbrain demo`: examples on the templates that nilearn bundles."""
 
 import numpy as np
 from scipy import ndimage
 
 from knownbrain.anatomy.atlas import Tissue
+from knownbrain.anatomy.smoothing import blur
 from knownbrain.anatomy.template import template_file
 from knownbrain.atrophy.prescription import Rate, Sphere
-from knownbrain.core.volumes import Labels
+from knownbrain.core.volumes import Image, Labels, stacked
+from knownbrain.cortex.blending import Blend
+from knownbrain.cortex.hemispheres import Hemisphere
+from knownbrain.formats.surfaces import load_surface
 from knownbrain.formats.volumes import load_image
 from knownbrain.results.result import Result
 from knownbrain.simulate.atrophy import simulate_atrophy
+from knownbrain.simulate.fractions import as_images
+from knownbrain.simulate.thin import simulate_thinning
 
 # The template has no regions, so spheres stand in for the hippocampi.
 _RATES = (
@@ -18,6 +24,15 @@ _RATES = (
     Sphere((-27, -20, -16), 10, "10%"),
     Sphere((27, -20, -16), 10, "10%"),
 )
+# From fsaverage's space, MNI305, to MNI152, as FreeSurfer's notes on coordinates give it.
+_FSAVERAGE_TO_TEMPLATE = np.array(
+    [
+        [0.9975, -0.0073, 0.0176, -0.0429],
+        [0.0146, 1.0009, -0.0024, 1.5496],
+        [-0.0130, -0.0093, 0.9971, 1.1840],
+    ]
+)
+_T1_LEVELS = (25, 75, 110)
 
 
 def template_tissues() -> Labels:
@@ -31,6 +46,33 @@ def template_tissues() -> Labels:
     return Labels(np.where(brain, tissues, inside * Tissue.CSF), gm.grid)
 
 
-def simulate_demo(*, seed: int = 0) -> Result:
+def demo_atrophy(*, seed: int = 0) -> Result:
     image, seg = template_file("t1"), template_tissues()
     return simulate_atrophy(image, seg=seg, rates=_RATES, rim=3, seed=seed)
+
+
+def demo_thinning(*, seed: int = 0) -> Result:
+    """fsaverage5 comes with no scan, so one is drawn from it and the template's deep structures."""
+    t1, grey, white = (load_image(template_file(kind)) for kind in ("t1", "gm", "wm"))
+    grid, folder = t1.grid, template_file("t1").parent / "fsaverage5"
+    whites, pials = (
+        [
+            load_surface(folder / f"{kind}_{side}.gii.gz").transformed(_FSAVERAGE_TO_TEMPLATE)
+            for side in ("left", "right")
+        ]
+        for kind in ("white", "pial")
+    )
+    sides = list(map(Hemisphere.of, whites, pials))
+    gm, wm = (image.data / image.data.max() * (t1.data > 0) for image in (grey, white))
+    own = stacked([np.maximum((t1.data > 0) - gm - wm, 0), gm, wm])
+    cortex = [~sides[n].medial_wall(sides[1 - n]) for n in range(2)]
+    fractions = Blend.of(sides, cortex, grid, own, None).fractions
+    sharp = np.tensordot(_T1_LEVELS, fractions, 1)
+    return simulate_thinning(
+        Image(blur(sharp, grid, 0.5), grid),
+        white=whites,
+        pial=pials,
+        levels=[0.1, 1],
+        fractions=list(as_images(fractions, grid).values()),
+        seed=seed,
+    )

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from knownbrain.anatomy.atlas import Atlas, Label, Tissue, parse_tissue
+from knownbrain.anatomy.atlas import TISSUE_LABELS, Atlas, Label, Tissue, parse_tissue
 from knownbrain.anatomy.cavity import add_outer_csf, default_rim
 from knownbrain.anatomy.segmentation import Segmentation
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Box, Grid, bounding_box
 from knownbrain.core.notices import notify
+from knownbrain.core.padded import padded
 from knownbrain.core.text import name_key, parse_id
 from knownbrain.core.volumes import Image, Labels, embed
 from knownbrain.fields.warp import Interpolation, Volume, resample
@@ -34,6 +35,12 @@ class Subject:
     box: Box
     segmentation: Segmentation
     tissues: np.ndarray
+
+    @classmethod
+    def of_tissues(cls, image: Image, box: Box, tissues: np.ndarray) -> "Subject":
+        labels = Labels(tissues, image.grid.crop(box))
+        segmentation = Segmentation.of(labels, TISSUE_LABELS)
+        return cls(image, padded(labels, image.grid), box, segmentation, tissues)
 
     @property
     def grid(self) -> Grid:

@@ -11,6 +11,7 @@ from knownbrain.core.grid import Box, Grid, Reorientation
 
 GREY = ("#000000", "#ffffff")
 RED_TO_BLUE = ("#8c1020", "#e5795a", "#f7f7f7", "#5fa6cf", "#14457f")
+WHITE_TO_RED = ("#f7f7f7", "#fdd48a", "#f07f3c", "#b81d24")
 _PLANES = (("Sagittal", "x", "P", "A"), ("Coronal", "y", "L", "R"), ("Axial", "z", "L", "R"))
 
 
@@ -27,6 +28,14 @@ class Plane:
     order: Reorientation
     axis: int
     index: int
+
+    @property
+    def columns(self) -> int:
+        return int(np.delete(self.order.grid.shape, self.axis)[0])
+
+    @property
+    def rows(self) -> int:
+        return int(np.delete(self.order.grid.shape, self.axis)[1])
 
     def of(self, data: np.ndarray) -> np.ndarray:
         return self.of_box(data[self.box])
@@ -54,9 +63,14 @@ def picture(values: np.ndarray, low: float, high: float, colours: tuple[str, ...
     """A data URI of a PNG, with the colours spread evenly from `low` to `high`."""
     levels = np.clip((values - low) / ((high - low) or 1), 0, 1) * 254
     image = PIL.Image.fromarray(np.ascontiguousarray(levels.round().astype(np.uint8)))
-    stops = np.array([list(bytes.fromhex(colour[1:])) for colour in colours])
-    places = np.linspace(0, 254, len(colours))
-    palette = np.stack([np.interp(np.arange(256), places, channel) for channel in stops.T], axis=1)
-    image.putpalette(palette.round().astype(np.uint8).tobytes())
+    image.putpalette(palette(colours).tobytes())
     image.save(buffer := io.BytesIO(), "PNG")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def palette(colours: tuple[str, ...]) -> np.ndarray:
+    """256 rows of red, green and blue, which reach the last colour at row 254."""
+    stops = np.array([list(bytes.fromhex(colour[1:])) for colour in colours])
+    places = np.linspace(0, 254, len(colours))
+    channels = [np.interp(np.arange(256), places, channel) for channel in stops.T]
+    return np.stack(channels, axis=1).round().astype(np.uint8)

@@ -1,19 +1,16 @@
-"""report.html: one page, with nothing outside it, to look at before trusting a result."""
+"""The report of `atrophy`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib import resources
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from knownbrain.anatomy.atlas import Tissue
-from knownbrain.results import charts
-from knownbrain.results.pictures import GREY, RED_TO_BLUE, Plane, picture, three_planes
-from knownbrain.results.truth import Truth, in_words
+from knownbrain.results.reports import charts, pages
+from knownbrain.results.reports.pictures import RED_TO_BLUE, Plane
+from knownbrain.results.truth import Truth
 
-_MARGIN_MM = 9
 _MOST_CURVES = 8
 _MOST_SAMPLES = 60_000
 _BINS = 40
@@ -30,14 +27,6 @@ class _Look:
     white: np.ndarray  # intensities from deep in the white matter
 
 
-@dataclass(frozen=True)
-class _Row:
-    title: str
-    pictures: dict[str, list[str]]  # by scan
-    colours: tuple[str, ...] = GREY
-    legend: tuple[str, str] | None = None
-
-
 class Report:
     """Give it the baseline and then each follow-up. It keeps only their slices."""
 
@@ -48,10 +37,7 @@ class Report:
 
     def add(self, scan: Any) -> None:
         if not self._planes:
-            grid, view = scan.image.grid, self._manifest["view"]
-            margin = np.ceil(_MARGIN_MM / grid.spacing).astype(int)
-            box = grid.widen(tuple(slice(*span) for span in view["box"]), margin)
-            self._planes = three_planes(grid, box, np.array(view["point"]))
+            self._planes = pages.planes_of(scan.image.grid, self._manifest["view"])
         box = self._planes[0].box
         image = scan.image.within(box)
         ratio = (
@@ -63,10 +49,8 @@ class Report:
 
     def render(self) -> str:
         named = [*self._manifest["regions"], "brain"]
-        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-        environment.filters["in_words"] = in_words
-        template = resources.files("knownbrain.results").joinpath("report.html").read_text("utf-8")
-        return environment.from_string(template).render(
+        return pages.fill(
+            "atrophy.html",
             planes=self._planes,
             follow_ups=self._looks[1:],
             rows=_rows(self._looks),
@@ -75,7 +59,6 @@ class Report:
             distorted=any(row.apparent != row.achieved for row in self._truth),
             volumes=_volume_curves(self._truth, list(dict.fromkeys(named))),
             histograms=_histograms(self._looks),
-            size=(charts.WIDTH, charts.HEIGHT),
             manifest=self._manifest,
         )
 
@@ -90,46 +73,27 @@ def _deep_white(image: np.ndarray, tissues: np.ndarray) -> np.ndarray:
     return values[:: len(values) // _MOST_SAMPLES + 1].copy() if len(values) else np.zeros(1)
 
 
-def _rows(looks: list[_Look]) -> list[_Row]:
+def _rows(looks: list[_Look]) -> list[pages.Row]:
     baseline, *later = looks
     # A rescan may be on any scale, so each scan is shown with the baseline's white matter.
     level = np.median(baseline.white)
     gains = {look.name: level / (np.median(look.white) or np.inf) or 1 for look in later}
     gains = {name: 1 if abs(gain - 1) < 0.02 else gain for name, gain in gains.items()}
     after = {look.name: [gains[look.name] * values for values in look.image] for look in later}
-    difference = {
-        name: [new - old for new, old in zip(slices, baseline.image, strict=True)]
-        for name, slices in after.items()
-    }
     ratios = {look.name: look.jacobian for look in later}
-    black, white = np.percentile(np.concatenate(baseline.image, axis=None), [0.5, 99.5])
-    swing = max(_spread(slices, 0, 99.5) for slices in difference.values()) or 1
-    change = min(max(1e-3, *(_spread(slices, 1, 99) for slices in ratios.values())), 1)
-
-    def draw(scans: Mapping[str, Any], low: float, high: float, colours: Any = GREY) -> Any:
-        return {name: [picture(v, low, high, colours) for v in s] for name, s in scans.items()}
-
+    greys = pages.grey_range(baseline.image)
+    change = min(max(1e-3, *(pages.spread(slices, 1, 99) for slices in ratios.values())), 1)
     return [
-        _Row("Baseline", draw({baseline.name: baseline.image}, black, white)),
-        _Row("Follow-up", draw(after, black, white)),
-        _Row(
-            "Difference: follow-up minus baseline",
-            draw(difference, -swing, swing, RED_TO_BLUE),
-            RED_TO_BLUE,
-            (f"darker by {swing:.3g}", f"brighter by {swing:.3g}"),
-        ),
-        _Row(
+        pages.Row("Baseline", pages.pictures_of({baseline.name: baseline.image}, *greys)),
+        pages.Row("Follow-up", pages.pictures_of(after, *greys)),
+        pages.difference_row("Difference: follow-up minus baseline", baseline.image, after),
+        pages.Row(
             "Jacobian: new volume over old",
-            draw(ratios, 1 - change, 1 + change, RED_TO_BLUE),
+            pages.pictures_of(ratios, 1 - change, 1 + change, RED_TO_BLUE),
             RED_TO_BLUE,
             (f"{1 - change:.3f} (loss)", f"{1 + change:.3f} (growth)"),
         ),
     ]
-
-
-def _spread(slices: list[np.ndarray], neutral: float, percentile: float) -> float:
-    sizes = np.abs(np.concatenate(slices, axis=None) - neutral)
-    return float(np.percentile(sizes[sizes > 0], percentile)) if sizes.any() else 0.0
 
 
 def _volume_curves(truth: Sequence[Truth], regions: list[str]) -> charts.Chart:

@@ -1,0 +1,201 @@
+"""Meshes as FreeSurfer and GIFTI store them, and the frame that their coordinates are in."""
+
+import gzip
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from nibabel import gifti
+
+from knownbrain.core.errors import InputError, KnownbrainError, blame
+from knownbrain.core.grid import Grid
+from knownbrain.core.surface import Surface
+from knownbrain.formats.raw import describe, require_file
+from knownbrain.formats.writing import check_output, whole_file
+
+SurfaceSource: TypeAlias = str | os.PathLike[str] | gifti.GiftiImage | Surface
+Frame = Literal["world", "tkr"]
+MAX_VERTICES = 5_000_000
+MAX_BYTES = 500_000_000
+STRUCTURES = {"lh": "CortexLeft", "rh": "CortexRight"}
+_TRIANGLES = b"\xff\xff\xfe"
+_SCANNER_SPACE = 1
+# The axes of tkr RAS, for each voxel axis: left, inferior, anterior, whatever the volume's are.
+_LIA = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSurface:
+    """The coordinates of a file, and what it says about them."""
+
+    surface: Surface
+    frame: Frame
+    from_tkr: np.ndarray | None = None  # where the file records the volume that it was built on
+
+    def placements(self, frame: Frame | None, scan: Grid) -> list[np.ndarray]:
+        """The matrices that may take it to the world. `frame` overrules the file."""
+        if (frame or self.frame) == "world":
+            return [np.eye(4)]
+        if self.from_tkr is not None:
+            return [self.from_tkr]
+        # It was built on this scan, or on FreeSurfer's upright copy, which has the same centre.
+        centre = scan.to_world(np.array(scan.shape) / 2)
+        return [_from_tkr(axes, centre) for axes in (scan.directions, _LIA)]
+
+
+def _from_tkr(directions: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    matrix = np.eye(4)
+    matrix[:3, :3], matrix[:3, 3] = directions @ _LIA.T, centre
+    return matrix
+
+
+def load_surface(source: SurfaceSource) -> Surface:
+    """Read a FreeSurfer or GIFTI surface into world coordinates, as far as its file tells them."""
+    stored = read_surface(source)
+    if stored.frame == "world":
+        return stored.surface
+    if stored.from_tkr is None:
+        raise InputError(
+            f"{describe(source)}: It is in tkr RAS, and does not record its volume. "
+            "Convert it with mris_convert --to-scanner."
+        )
+    return stored.surface.transformed(stored.from_tkr)
+
+
+def read_surface(source: SurfaceSource) -> StoredSurface:
+    if isinstance(source, Surface):
+        return StoredSurface(Surface(source.vertices.copy(), source.faces.copy()), "world")
+    with blame(describe(source)), explaining_damage("a surface"):
+        content = read_content(source)
+        if isinstance(content, gifti.GiftiImage):
+            return _from_gifti(content)
+        if not content.startswith(_TRIANGLES):
+            raise InputError(
+                "It is neither GIFTI nor a FreeSurfer surface of triangles. "
+                "Give a file such as lh.white, or convert it with mris_convert."
+            )
+        return _from_freesurfer(content)
+
+
+@contextmanager
+def explaining_damage(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (KnownbrainError, MemoryError):
+        raise
+    except Exception as error:  # XML, zlib and NumPy each have their own kinds
+        raise InputError(
+            f"The file is truncated, damaged or not {what}. Copy or export it again."
+        ) from error
+
+
+def read_content(source: Any) -> bytes | gifti.GiftiImage:
+    """A file's bytes, unzipped, or its GIFTI. The content decides, since names vary."""
+    if isinstance(source, gifti.GiftiImage):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A {type(source).__name__} cannot be read. Give a path.")
+    path = require_file(source)
+    with path.open("rb") as file:
+        zipped = file.read(2) == b"\x1f\x8b"
+        file.seek(0)
+        small = path.stat().st_size <= MAX_BYTES
+        content = (gzip.GzipFile(fileobj=file) if zipped else file).read(small * (MAX_BYTES + 1))
+    if not small or len(content) > MAX_BYTES:
+        raise InputError(f"It is past the limit of {MAX_BYTES // 10**6} MB. Give a coarser mesh.")
+    if b"<GIFTI" not in content[:2000]:
+        return content
+    for size in re.findall(rb'\bDim\d="(\d{1,30})"', content):
+        check_count(int(size) // 2)  # a closed mesh has two faces for each vertex
+    with warnings.catch_warnings(action="ignore"):
+        if b"ExternalFileBinary" in content:
+            return gifti.GiftiImage.from_filename(path, mmap=False)
+        return gifti.GiftiImage.from_bytes(content)
+
+
+def check_count(vertices: int) -> None:
+    if not 0 <= vertices <= MAX_VERTICES:
+        raise InputError(
+            f"It claims {vertices:,} vertices, and the limit is {MAX_VERTICES:,}. "
+            "Give a coarser mesh, or export it again."
+        )
+
+
+def _from_freesurfer(content: bytes) -> StoredSurface:
+    start = content.index(b"\n", 3) + 2  # a line of credit, and an empty one
+    vertices, faces = np.frombuffer(content, ">i4", 2, start).tolist()
+    check_count(vertices)
+    check_count(faces // 2)
+    middle = start + 8 + 12 * vertices
+    surface = Surface(
+        np.frombuffer(content, ">f4", 3 * vertices, start + 8).reshape(-1, 3),
+        np.frombuffer(content, ">i4", 3 * faces, middle).reshape(-1, 3),
+    )
+    footer = content[middle + 12 * faces :][:4000]
+    in_world = footer.startswith(np.array([2, 1], ">i4").tobytes())
+    from_tkr = None
+    if re.search(rb"valid\s*=\s*1", footer):
+        *axes, centre = (
+            np.array(re.findall(name + rb"ras\s*=([^\n]*)", footer)[0].split(), float)
+            for name in (b"x", b"y", b"z", b"c")
+        )
+        from_tkr = _recorded(np.array(axes).T, centre)
+    return StoredSurface(surface, "world" if in_world else "tkr", from_tkr)
+
+
+def _recorded(directions: np.ndarray, centre: np.ndarray) -> np.ndarray | None:
+    """None for the zeros that some programs write in place of a geometry."""
+    valid = np.allclose(directions.T @ directions, np.eye(3), atol=0.01)
+    return _from_tkr(directions, centre) if valid else None
+
+
+def _from_gifti(image: Any) -> StoredSurface:
+    points, triangles = (image.get_arrays_from_intent(name) for name in ("pointset", "triangle"))
+    if len(points) != 1 or len(triangles) != 1:
+        raise InputError("It does not hold one mesh. Give a surface, such as lh.white.surf.gii.")
+    surface = Surface(np.array(points[0].data), np.array(triangles[0].data))
+    system, from_tkr = points[0].coordsys, _volume_geometry({**image.meta, **points[0].meta})
+    if from_tkr is None and system is not None and system.xformspace == _SCANNER_SPACE:
+        from_tkr = np.array(system.xform, float).reshape(4, 4)
+        from_tkr = None if np.allclose(from_tkr, np.eye(4)) else from_tkr
+    in_world = from_tkr is None or (system is not None and system.dataspace == _SCANNER_SPACE)
+    return StoredSurface(surface, "world" if in_world else "tkr", from_tkr)
+
+
+def _volume_geometry(meta: Mapping[str, str]) -> np.ndarray | None:
+    if "VolGeomC_R" not in meta:
+        return None
+    centre = np.array([float(meta[f"VolGeomC_{row}"]) for row in "RAS"])
+    if "VolGeomX_R" not in meta:
+        return _from_tkr(_LIA, centre)
+    directions = [[float(meta[f"VolGeom{axis}_{row}"]) for axis in "XYZ"] for row in "RAS"]
+    return _recorded(np.array(directions), centre)
+
+
+def save_surface(surface: Surface, path: str | os.PathLike[str], *, force: bool = False) -> None:
+    """Write GIFTI in world coordinates. A name that starts with lh or rh gives the hemisphere."""
+    path = check_output(path, (".gii",), force)
+    points = gifti.GiftiDataArray(
+        surface.vertices.astype(np.float32),
+        "pointset",
+        coordsys=gifti.GiftiCoordSystem(_SCANNER_SPACE, _SCANNER_SPACE),
+        meta=structure_of(path) | {"GeometricType": "Anatomical"},
+    )
+    write_gifti(path, [points, gifti.GiftiDataArray(surface.faces, "triangle")])
+
+
+def structure_of(path: Path) -> dict[str, str]:
+    side = path.name.partition(".")[0]
+    return {"AnatomicalStructurePrimary": STRUCTURES[side]} if side in STRUCTURES else {}
+
+
+def write_gifti(path: Path, arrays: list[Any]) -> None:
+    image = gifti.GiftiImage(darrays=arrays, meta=gifti.GiftiMetaData(structure_of(path)))
+    with whole_file(path) as draft:
+        draft.write_bytes(image.to_bytes())

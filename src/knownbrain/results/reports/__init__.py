@@ -1,0 +1,1 @@
+"""report.html: one page, with nothing outside it, to look at before trusting a result."""

@@ -1,0 +1,137 @@
+"""The baseline of a thinning: its surfaces, its fractions and the renderer fitted to them."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from knownbrain.anatomy.atlas import TISSUE_LABELS, Tissue
+from knownbrain.anatomy.cavity import default_rim, holes, within_distance
+from knownbrain.anatomy.segmentation import Segmentation
+from knownbrain.appearance.tissue import TissueLook, TissueRenderer
+from knownbrain.core.errors import InputError, blame
+from knownbrain.core.grid import Grid
+from knownbrain.core.notices import notify, progress
+from knownbrain.core.volumes import Image, Labels, embed
+from knownbrain.cortex.blending import Blend
+from knownbrain.cortex.hemispheres import Hemisphere
+from knownbrain.cortex.parcels import Parcels
+from knownbrain.cortex.voxelise import enclosed_shares
+from knownbrain.formats.raw import describe
+from knownbrain.formats.volumes import VolumeSource, load_labels, load_mask
+from knownbrain.simulate.fractions import box_around, cropped, load_fractions, measure_fractions
+from knownbrain.simulate.inputs import onto, read_label_table
+
+_LEAST_COVERED = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Brain:
+    scan: Image
+    sides: Sequence[Hemisphere]
+    parcels: Parcels
+    segmentation: Segmentation | None  # on the whole scan
+    blend: Blend  # in the renderer's box
+    renderer: TissueRenderer
+
+    @classmethod
+    def of(
+        cls,
+        scan: Image,
+        source: VolumeSource,
+        sides: Sequence[Hemisphere],
+        parcels: Parcels,
+        segmentation: Segmentation | None,
+        mask: VolumeSource | None,
+        fractions: Sequence[VolumeSource] | None,
+        look: TissueLook,
+    ) -> "Brain":
+        grid = scan.grid
+        cerebrum = np.logical_or.reduce([enclosed_shares(s.pial, grid) > 0 for s in sides])
+        labelled = None if segmentation is None else segmentation.tissues() > Tissue.FIXED.value
+        if labelled is not None:
+            _check_cover("--seg", labelled, cerebrum)
+        if fractions:
+            own = load_fractions(fractions, grid)
+            _check_cover(describe(fractions[1]), own.sum(axis=0) > 0.5, cerebrum)
+        elif mask is not None:
+            cavity = onto(load_mask(mask), grid, mask).data > 0
+            _check_cover(describe(mask), cavity, cerebrum)
+            own = measure_fractions(source, Labels(cavity | cerebrum, grid))
+        elif labelled is not None:
+            own = measure_fractions(source, _with_rim(labelled | cerebrum, grid))
+        else:
+            own = _without_labels(source, cerebrum, grid)
+        progress("Voxelising the surfaces", 0.3)
+        box = box_around(cerebrum | own.any(axis=0), grid, look.reach_mm)
+        own, deep = cropped(own, box), _deep_structures(segmentation)
+        if deep is not None:  # with their mixed voxels
+            deep = within_distance(deep[box], grid.spacing, grid.spacing.max())
+        blend = Blend.of(sides, _ribbon(sides, parcels), grid.crop(box), own, deep)
+        with blame(describe(source)):
+            renderer = TissueRenderer.fit(scan, box, blend.fractions, look)
+        return cls(scan, sides, parcels, segmentation, blend, renderer)
+
+    def volumes_mm3(self) -> dict[str, float]:
+        tissue = self.blend.fractions[1:].sum(dtype=float) * self.blend.grid.voxel_volume
+        return {"cortex": sum(s.pial.volume - s.white.volume for s in self.sides), "brain": tissue}
+
+
+def load_segmentation(
+    seg: VolumeSource | None, label_table: str | os.PathLike[str] | None, grid: Grid
+) -> Segmentation | None:
+    if seg is None:
+        if label_table is not None:
+            raise InputError("A label table describes the labels of --seg. Give those too.")
+        return None
+    atlas = None if label_table is None else read_label_table(label_table)
+    labels = onto(load_labels(seg), grid, seg)
+    with blame(describe(seg)):
+        return Segmentation.of(labels, atlas)
+
+
+def _check_cover(name: str, mask: np.ndarray, cerebrum: np.ndarray) -> None:
+    if (covered := mask[cerebrum].mean()) < _LEAST_COVERED:
+        raise InputError(
+            f"{name}: It covers only {covered:.0%} of what the pial surfaces enclose. "
+            "Give one of this scan, in its space."
+        )
+
+
+def _with_rim(brain: np.ndarray, grid: Grid) -> Labels:
+    box = box_around(brain, grid, rim := default_rim(grid.spacing))
+    inside = within_distance(brain[box], grid.spacing, rim)
+    return Labels(embed(inside | holes(inside), box, grid), grid)
+
+
+def _without_labels(source: VolumeSource, cerebrum: np.ndarray, grid: Grid) -> np.ndarray:
+    notify("There is no --seg, so all but the cortex is segmented as by `prepare`.")
+    try:
+        return measure_fractions(source, None)
+    except InputError:  # the surfaces have shown that it is a T1, so it is a phantom or a part
+        notify(
+            "No whole brain was found in the scan. What lies more than a rim outside the surfaces "
+            "stays as it is, and has no fractions. --mask or --seg would tell more.",
+            routine=False,
+        )
+        return measure_fractions(source, _with_rim(cerebrum, grid))
+
+
+def _deep_structures(segmentation: Segmentation | None) -> np.ndarray | None:
+    """All that is labelled, but for the cortex, the white matter under it and the outer CSF."""
+    if segmentation is None or segmentation.atlas.title == TISSUE_LABELS.title:
+        return None
+    group = segmentation.atlas.group
+    drawn = group("cortex") | (group("wm") - group("cerebellum") - group("brainstem"))
+    deep = (group("brain") - drawn) | group("ventricles") | segmentation.atlas.named("choroid")
+    mask = segmentation.mask(deep)
+    return mask if mask.any() else None
+
+
+def _ribbon(sides: Sequence[Hemisphere], parcels: Parcels) -> list[np.ndarray]:
+    """The vertices of all the cortex, even where an annot labels only some of it."""
+    return [
+        cortex if parcels.is_complete(n) else cortex | ~sides[n].medial_wall(sides[1 - n])
+        for n, cortex in enumerate(parcels.cortex)
+    ]

@@ -1,0 +1,237 @@
+"""Reading a subject's surfaces and annots, and checking them against its scan."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from knownbrain.anatomy.segmentation import Segmentation
+from knownbrain.core.errors import InputError, blame
+from knownbrain.core.grid import Grid
+from knownbrain.core.notices import notify
+from knownbrain.core.surface import HEMISPHERES
+from knownbrain.core.volumes import Image
+from knownbrain.cortex.fit import Probes
+from knownbrain.cortex.hemispheres import Hemisphere, check_sides
+from knownbrain.cortex.meshes import border_of, oriented, outward
+from knownbrain.cortex.parcels import Parcels, check_annot
+from knownbrain.formats.raw import describe
+from knownbrain.formats.surfaces import Frame, StoredSurface, SurfaceSource, read_surface
+from knownbrain.formats.vertex_data import AnnotSource, ValueSource, load_annot, load_values
+
+MOST_THINNING_MM = 10
+# A subject's own surfaces agree by over 0.99, fsaverage's by 0.95, and a stranger's by 0.5.
+_NO_FIT, _WEAK_FIT = 0.75, 0.9
+# A shift counts when it is this long in mm, and costs this share of the contrast.
+_OFF, _SLIGHTLY_OFF = (0.7, 0.04), (0.3, 0.015)
+_MOST_OUTSIDE = 0.02
+_SIDE_IN_NAME = re.compile(r"(?<![a-z0-9])(?:(lh|left|l)|rh|right|r)(?![a-z0-9])")
+
+
+def as_pair(what: str, sources: Any) -> list[Any]:
+    if isinstance(sources, str) or not isinstance(sources, Sequence) or len(sources) != 2:
+        raise InputError(f"Give `{what}` as a pair: the left hemisphere's, and then the right's.")
+    return list(sources)
+
+
+def load_hemispheres(
+    white: Sequence[SurfaceSource], pial: Sequence[SurfaceSource], scan: Image, frame: Frame | None
+) -> tuple[list[Hemisphere], dict[str, float]]:
+    """The surfaces in the world, and how well they fit the scan."""
+    stored = [read_surface(source) for source in (*white, *pial)]
+    meshes = []
+    for source, each in zip((*white, *pial), stored, strict=True):
+        with blame(describe(source)):
+            meshes.append(oriented(each.surface))
+    choices = [each.placements(frame, scan.grid) for each in stored]
+    tried, errors = [], []
+    for guess in range(max(map(len, choices))):
+        matrices = [choice[guess % len(choice)] for choice in choices]
+        placed = [
+            outward(m.transformed(matrix)) for m, matrix in zip(meshes, matrices, strict=True)
+        ]
+        try:
+            sides = [_paired(placed[n], placed[n + 2], white[n], pial[n]) for n in range(2)]
+        except InputError as error:
+            errors.append(error)
+        else:
+            tried.append((Probes.of(sides).agreement(scan), sides, matrices))
+    if not tried:
+        raise errors[0]
+    _, sides, matrices = max(tried, key=lambda entry: entry[0])
+    fit = {}
+    for n, side in enumerate(sides):
+        with blame(describe(white[n])):
+            fit[HEMISPHERES[n]] = _check_fit(
+                Probes.of([side]), scan, stored[n], matrices[n], white[n]
+            )
+    with blame(f"{describe(white[0])} and {describe(white[1])}"):
+        check_sides(*sides)
+    return sides, fit
+
+
+def _paired(white: Any, pial: Any, *sources: object) -> Hemisphere:
+    with blame(" and ".join(map(describe, sources))):
+        return Hemisphere.of(white, pial)
+
+
+def _check_fit(
+    probes: Probes, scan: Image, stored: StoredSurface, matrix: np.ndarray, source: object
+) -> float:
+    agreement, outside = probes.agreement(scan), probes.outside(scan)
+    shift, missed = probes.best_shift(scan)
+    distance = float(np.linalg.norm(shift))
+    if agreement < _NO_FIT or outside > _MOST_OUTSIDE or (distance > _OFF[0] and missed > _OFF[1]):
+        as_stored = probes.transformed(np.linalg.inv(matrix))
+        causes = (
+            cause
+            for other, cause in _other_frames(stored, scan)
+            if not np.allclose(other, matrix)
+            and as_stored.transformed(other).agreement(scan) > max(_WEAK_FIT, agreement)
+        )
+        raise InputError(
+            f"It does not fit the scan. {next(causes, None) or _cause(probes, scan, shift)}"
+        )
+    if agreement < _WEAK_FIT or (distance > _SLIGHTLY_OFF[0] and missed > _SLIGHTLY_OFF[1]):
+        notify(
+            f"{describe(source)} fits the scan poorly: {agreement:.0%} of it lies on an edge, and "
+            f"a shift of {distance:.1f} mm would fit best. Look at the report.",
+            routine=False,
+        )
+    return agreement
+
+
+def _other_frames(stored: StoredSurface, scan: Image) -> Iterator[tuple[np.ndarray, str]]:
+    yield np.eye(4), "It would as world coordinates. Give --surface-frame world."
+    for matrix in stored.placements("tkr", scan.grid):
+        yield matrix, "It would as FreeSurfer's tkr coordinates. Give --surface-frame tkr."
+    for matrix in StoredSurface(stored.surface, "tkr").placements(None, scan.grid):
+        yield matrix, "The scan's header has moved since recon-all. Give the subject's mri/T1.mgz."
+    yield np.diag([-1.0, -1, 1, 1]), "Its coordinates are LPS, as ITK's are. Negate x and y."
+    yield np.diag([-1.0, 1, 1, 1]), "One of them is mirrored. Check the scan's left and right."
+    yield scan.grid.affine, "Its coordinates are voxel indices. Apply the scan's affine to them."
+    yield np.diag([1e3, 1e3, 1e3, 1]), "Its coordinates are in metres. Give millimetres."
+
+
+def _cause(probes: Probes, scan: Image, shift: np.ndarray) -> str:
+    remedy = "Give the scan that the surfaces were made from."
+    moved = np.eye(4)
+    moved[:3, 3] = shift
+    if probes.transformed(moved).agreement(scan) > _WEAK_FIT and np.linalg.norm(shift) > _OFF[0]:
+        x, y, z = shift.round(1) + 0.0
+        return (
+            f"It would after a shift of ({x:g}, {y:g}, {z:g}) mm. The scan may have been "
+            f"reoriented or moved, or the surface placed with another volume's centre. {remedy}"
+        )
+    if (outside := probes.outside(scan)) > _MOST_OUTSIDE:
+        return f"{outside:.0%} of it lies outside, so it is cropped or in another space. {remedy}"
+    if probes.reversal(scan) > _NO_FIT:
+        return "The scan is darker inside the white surface than outside. Give a T1-weighted one."
+    return (
+        f"Only {probes.agreement(scan):.0%} of it has brighter tissue inside than outside, and "
+        f"chance gives half. It is of another person or session, or in another space. {remedy}"
+    )
+
+
+def find_cortex(
+    annots: Sequence[AnnotSource] | None,
+    sides: Sequence[Hemisphere],
+    grid: Grid,
+    segmentation: Segmentation | None,
+) -> Parcels:
+    """The vertices that may be thinned, with their regions."""
+    walls = [sides[0].medial_wall(sides[1]), sides[1].medial_wall(sides[0])]
+    if annots:
+        parcels = _load_parcels(annots, sides, walls)
+    else:
+        pairs = zip(walls, sides, strict=True)
+        parcels = Parcels.of_walls([wall | _in_archicortex(s, segmentation) for wall, s in pairs])
+        notify(
+            "There is no --annot, so the medial wall is taken to be where the white and pial "
+            f"surfaces meet: {sum(np.count_nonzero(~mask) for mask in parcels.cortex):,} vertices."
+        )
+    cut = [_out_of_view(side, grid) for side in sides]
+    if count := sum(map(np.count_nonzero, cut)):
+        notify(f"{count:,} vertices are at or past the scan's edge, and stay.", routine=False)
+    return parcels.without(cut)
+
+
+def _load_parcels(
+    annots: Sequence[AnnotSource], sides: Sequence[Hemisphere], walls: list[np.ndarray]
+) -> Parcels:
+    _check_names(annots)
+    tables = []
+    for source, side in zip(annots, sides, strict=True):
+        annot = load_annot(source)
+        with blame(describe(source)):
+            check_annot(annot.keys, side.white)
+        tables.append((annot.keys, annot.names))
+    parcels, unmarked = Parcels.of_annots(tables), []
+    if not any(cortex.any() for cortex in parcels.cortex):
+        raise InputError(f"{describe(annots[0])}: It labels no cortex. Give a parcellation.")
+    for source, wall, cortex in zip(annots, walls, parcels.cortex, strict=True):
+        unmarked.append(wall & (cortex[wall].sum() > 0.5 * wall.sum()))
+        if unmarked[-1].any():
+            notify(
+                f"{describe(source)} labels the patch where the white and pial surfaces meet. "
+                "That is left alone as medial wall. Check that the annot is of this mesh.",
+                routine=False,
+            )
+    return parcels.without(unmarked)
+
+
+def _in_archicortex(side: Hemisphere, segmentation: Segmentation | None) -> np.ndarray:
+    """The surfaces are not to be trusted in the hippocampus and the amygdala."""
+    if segmentation is None:
+        return np.zeros(len(side.thickness), bool)
+    labels, group = segmentation.labels, segmentation.atlas.group
+    middle = labels.grid.to_indices((side.white.vertices + side.pial.vertices) / 2)
+    voxels = np.clip(middle.round().astype(int), 0, np.array(labels.grid.shape) - 1)
+    return np.isin(labels.data[*voxels.T], list(group("hippocampus") | group("amygdala")))
+
+
+def _out_of_view(side: Hemisphere, grid: Grid) -> np.ndarray:
+    """The vertices that could sweep some volume outside the scan."""
+    white, pial = (grid.contains(grid.to_indices(s.vertices)) for s in (side.white, side.pial))
+    seen = white & pial
+    return ~seen | border_of(side.white, seen)
+
+
+def load_depths(sources: Sequence[ValueSource], sides: Sequence[Hemisphere]) -> list[np.ndarray]:
+    """Millimetres of thinning for each vertex."""
+    _check_names(sources)
+    depths = []
+    for source, side in zip(sources, sides, strict=True):
+        values = load_values(source)
+        with blame(describe(source)):
+            if len(values) != len(side.thickness):
+                raise InputError(
+                    f"It has {len(values):,} values, and the surface {len(side.thickness):,} "
+                    "vertices. Give a map of this mesh, the left hemisphere's first."
+                )
+            if missing := np.count_nonzero(np.isnan(values)):
+                notify(f"{describe(source)} has {missing:,} NaN values. They are read as 0.")
+                values = np.where(np.isnan(values), 0, values)
+            if values.min() < 0 or values.max() > MOST_THINNING_MM:
+                raise InputError(
+                    f"Its values run from {values.min():.3g} to {values.max():.3g}. Give the "
+                    f"millimetres that are lost, from 0 to {MOST_THINNING_MM}."
+                )
+        depths.append(values)
+    return depths
+
+
+def _check_names(sources: Sequence[object]) -> None:
+    """Both hemispheres of a template have as many vertices, so only names can show a swap."""
+    if not all(isinstance(source, str | os.PathLike) for source in sources):
+        return
+    for source, left in zip(sources, (True, False), strict=True):
+        said = {bool(m[1]) for m in _SIDE_IN_NAME.finditer(Path(describe(source)).name.lower())}
+        if said == {not left}:
+            raise InputError(
+                f"{describe(source)}: By its name it is of the {'right' if left else 'left'} "
+                "hemisphere. Give the left one first, and then the right."
+            )

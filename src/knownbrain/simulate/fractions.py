@@ -1,0 +1,81 @@
+"""A scan's tissue fractions, from files or from `prepare`: arrays (3, X, Y, Z) of CSF, GM, WM."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from knownbrain.core.errors import InputError
+from knownbrain.core.grid import Box, Grid, bounding_box
+from knownbrain.core.notices import notify
+from knownbrain.core.volumes import Image, Labels, stacked
+from knownbrain.formats.raw import describe
+from knownbrain.formats.volumes import VolumeSource, load_image
+from knownbrain.results.prepared import TISSUES, Prepared
+from knownbrain.simulate.inputs import onto
+from knownbrain.simulate.prepare import TissueModel, prepare
+
+Fractions = Sequence[VolumeSource] | Prepared
+_SLACK = 0.02
+_MOST_OVERFULL = 0.01
+
+
+def as_triple(what: str, sources: Any) -> list[VolumeSource]:
+    if isinstance(sources, Prepared):
+        return [getattr(sources, name) for name in TISSUES]
+    if isinstance(sources, str) or not isinstance(sources, Sequence) or len(sources) != 3:
+        raise InputError(f"Give `{what}` as three images: CSF, grey matter and white matter.")
+    return list(sources)
+
+
+def load_fractions(sources: Sequence[VolumeSource], grid: Grid) -> np.ndarray:
+    parts = []
+    for source in sources:
+        values = onto(load_image(source), grid, source, "linear").data
+        if values.min() < -0.1 or values.max() > 1.1:  # cubic resampling overshoots a little
+            raise InputError(
+                f"{describe(source)}: Its values run from {values.min():.3g} to "
+                f"{values.max():.3g}. Give fractions, from 0 to 1."
+            )
+        if not values.max() > 0:
+            raise InputError(f"{describe(source)}: It is 0 everywhere. Give a tissue's fractions.")
+        parts.append(np.clip(values, 0, 1))
+    fractions = stacked(parts)
+    total = fractions.sum(axis=0)
+    if (overfull := np.count_nonzero(total > 1 + _SLACK)) > 0:
+        names = ", ".join(map(describe, sources))
+        if np.count_nonzero(total > 1.2) > _MOST_OVERFULL * np.count_nonzero(total):
+            raise InputError(
+                f"{names}: They sum to as much as {total.max():.3g}. "
+                "Give one map each of CSF, grey and white matter, from one segmentation."
+            )
+        notify(f"In {overfull:,} voxels the fractions sum to over 1, and were scaled down.")
+    fractions /= np.maximum(total, 1)
+    return fractions
+
+
+def measure_fractions(
+    scan: VolumeSource, mask: Labels | None, tissues: TissueModel = "anatomical"
+) -> np.ndarray:
+    prepared = prepare(scan, mask=mask, tissues=tissues)
+    return stacked(getattr(prepared, name).data for name in TISSUES)
+
+
+def box_around(mask: np.ndarray, grid: Grid, margin_mm: float) -> Box:
+    margin = np.ceil(margin_mm / grid.spacing).astype(int) + 1
+    return grid.widen(bounding_box(mask) or grid.whole, margin)
+
+
+def cropped(fractions: np.ndarray, box: Box) -> np.ndarray:
+    return stacked(part[box] for part in fractions)
+
+
+def tissue_labels(fractions: np.ndarray) -> np.ndarray:
+    """0 outside, and else the id of the largest fraction."""
+    csf, gm, wm = fractions
+    tissue = np.uint8(2) + (wm > gm)
+    return np.where(csf > np.maximum(gm, wm), np.uint8(1), tissue) * (csf + gm + wm > 0.5)
+
+
+def as_images(fractions: np.ndarray, grid: Grid) -> dict[str, Image]:
+    return {name: Image(part, grid) for name, part in zip(TISSUES, fractions, strict=True)}

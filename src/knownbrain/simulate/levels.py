@@ -1,0 +1,153 @@
+"""Measuring each level of a thinning, and drawing its scan when it is wanted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from knownbrain.anatomy.atlas import Tissue
+from knownbrain.appearance.scanner import Scanner
+from knownbrain.core.padded import padded
+from knownbrain.core.surface import HEMISPHERES, Surface
+from knownbrain.core.threads import use_threads
+from knownbrain.core.volumes import Image, Labels, embed
+from knownbrain.cortex.thinning import as_stored, thinned
+from knownbrain.fields.jacobian import jacobian
+from knownbrain.fields.warp import warp
+from knownbrain.results.result import Scan
+from knownbrain.results.thickness import paired_thickness
+from knownbrain.results.thinning import Thickness, Thinning
+from knownbrain.simulate.acquisition import Acquisition, scan_name
+from knownbrain.simulate.brain import Brain
+from knownbrain.simulate.fractions import as_images, tissue_labels
+from knownbrain.simulate.inputs import Subject
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    brain: Brain
+    pattern: Sequence[np.ndarray]  # the millimetres that a level of 1 asks of each vertex
+    acquisition: Acquisition
+    before: Thickness
+
+    @classmethod
+    def of(
+        cls, brain: Brain, pattern: Sequence[np.ndarray], scanner: Scanner, seed: int
+    ) -> "Levels":
+        tissues = tissue_labels(brain.blend.fractions)
+        subject = Subject.of_tissues(brain.scan, brain.renderer.box, tissues)
+        before = Thickness.of([s.white for s in brain.sides], [s.pial for s in brain.sides])
+        return cls(brain, pattern, Acquisition(subject, scanner, seed), before)
+
+    @property
+    def _whites(self) -> list[Surface]:
+        return [side.white for side in self.brain.sides]
+
+    def _pials(self, level: float) -> list[Surface]:
+        pairs = zip(self.brain.sides, self.pattern, strict=True)
+        return [thinned(side, level * depth) for side, depth in pairs]
+
+    def _as_scanned(self, number: int, surfaces: list[Surface]) -> list[Surface]:
+        if (motion := self.acquisition.motion(number)) is None:
+            return surfaces
+        return [as_stored(Surface(motion.undo(s.vertices), s.faces)) for s in surfaces]
+
+    def measure(self, number: int, level: float) -> Thinning:
+        blend, pials = self.brain.blend, self._pials(level)
+        after = Thickness.of(self._whites, pials)
+        seen = after.paired
+        if self.acquisition.motion(number) is not None:
+            whites, moved = (self._as_scanned(number, each) for each in (self._whites, pials))
+            seen = np.concatenate(list(map(paired_thickness, whites, moved)))
+            self.acquisition.check_in_view(number, np.concatenate([s.vertices for s in moved]))
+        grey = (blend.fractions[1] - blend.thinned(pials)[1]).sum(dtype=float)
+        pairs = zip(self.brain.sides, pials, strict=True)
+        return Thinning(
+            scan=scan_name(number),
+            level=level,
+            asked=(level * np.concatenate(self.pattern)).astype(np.float32),
+            before=self.before,
+            after=after,
+            seen=seen,
+            mesh_mm3=sum(side.pial.volume - pial.volume for side, pial in pairs),
+            voxels_mm3=float(grey * blend.grid.voxel_volume),
+        )
+
+    def baseline(self, threads: int | None) -> Scan:
+        maps = {"cortex": np.concatenate(self.brain.parcels.cortex)}
+        with use_threads(threads):
+            return self._scan(0, 0.0, self.before, maps)
+
+    def follow_up(self, level: Thinning, threads: int | None) -> Scan:
+        maps = {
+            "asked": level.asked,
+            "achieved": level.before.paired - level.after.paired,
+            "closest": level.before.closest - level.after.closest,
+        }
+        with use_threads(threads):
+            return self._scan(int(level.scan), level.level, level.after, maps)
+
+    def _scan(self, number: int, level: float, now: Thickness, maps: dict[str, Any]) -> Scan:
+        brain, grid, pials = self.brain, self.brain.scan.grid, self._pials(level)
+        fractions = brain.blend.thinned(pials) if level else brain.blend.fractions
+        volumes: dict[str, Any] = as_images(fractions, brain.blend.grid)
+        volumes["tissues"] = Labels(tissue_labels(fractions), brain.blend.grid)
+        volumes = {name: padded(volume, grid) for name, volume in volumes.items()}
+        volumes["labels"] = self._labels(fractions) or volumes["tissues"]
+        surfaces, fields = {"pial": pials}, dict[str, Any]()
+        if (motion := self.acquisition.motion(number)) is not None:
+            forward, backward = motion.after(grid, inverse=True), motion.after(grid)
+            fields = {"forward": forward, "backward": backward, "jacobian": jacobian(forward)}
+            volumes = {
+                name: warp(volume, backward, "linear" if isinstance(volume, Image) else None)
+                for name, volume in volumes.items()
+            }
+        if motion is not None or number == 0:
+            surfaces["white"] = [as_stored(white) for white in self._whites]
+        acquisition = replace(self.acquisition, painter=partial(brain.renderer.draw, fractions))
+        maps |= {"thickness": now.paired, "thickness_closest": now.closest}
+        left = [len(self.pattern[0])]
+        return Scan(
+            name=scan_name(number),
+            level=level,
+            image=acquisition.image(number, fields.get("backward"), volumes["tissues"]),
+            labels=volumes.pop("labels"),
+            extras=volumes,
+            surfaces=_by_side({kind: self._as_scanned(number, s) for kind, s in surfaces.items()}),
+            vertex_maps=_by_side(
+                {k: np.split(v.astype(np.float32), left) for k, v in maps.items()}
+            ),
+            **fields,
+        )
+
+    def _labels(self, fractions: np.ndarray) -> Labels | None:
+        """The user's labels, less the voxels that have turned from mostly tissue to mostly CSF."""
+        if (segmentation := self.brain.segmentation) is None:
+            return None
+        grid, labels = self.brain.scan.grid, segmentation.labels.data.copy(order="F")
+        gone = (fractions[0] > 0.5) & (self.brain.blend.fractions[0] <= 0.5)
+        gone = embed(gone, self.brain.renderer.box, grid) & (segmentation.tissues() == Tissue.GM)
+        labels[gone] = Tissue.CSF if segmentation.atlas.zero_is_fixed else 0
+        return Labels(labels, grid)
+
+    def view(self) -> dict[str, Any]:
+        """Where the report looks: among the most thinned vertices, one towards the upper left."""
+        depth = np.concatenate(self.pattern)
+        points = np.concatenate([side.pial.vertices for side in self.brain.sides])
+        points = points[depth >= 0.98 * depth.max()]
+        aim = points.mean(axis=0) + np.ptp(points, axis=0) * [-0.25, 0, 0.2]
+        point = points[np.linalg.norm(points - aim, axis=1).argmin()]
+        return {
+            "point": point.tolist(),
+            "box": [[s.start, s.stop] for s in self.brain.renderer.box],
+        }
+
+
+def _by_side(pairs: dict[str, Any]) -> dict[str, Any]:
+    return {
+        f"{side}.{name}": item
+        for name, pair in pairs.items()
+        for side, item in zip(HEMISPHERES, pair, strict=True)
+    }

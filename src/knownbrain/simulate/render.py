@@ -1,0 +1,129 @@
+"""The recipe of `knownbrain render`, and the choice of a renderer that other recipes share."""
+
+from functools import partial
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from knownbrain.anatomy.atlas import Tissue
+from knownbrain.appearance.scanner import Scanner, check_seed
+from knownbrain.appearance.tissue import TissueLook, TissueRenderer
+from knownbrain.core.errors import InputError, blame, require_choice
+from knownbrain.core.grid import Grid
+from knownbrain.core.notices import collect_notices, notify, progress
+from knownbrain.core.threads import use_threads
+from knownbrain.core.volumes import Labels
+from knownbrain.formats.raw import describe
+from knownbrain.formats.volumes import VolumeSource, load_image
+from knownbrain.results.manifest import make_manifest
+from knownbrain.results.prepared import TISSUES
+from knownbrain.results.rendered import Rendered
+from knownbrain.simulate.acquisition import Acquisition, Painter
+from knownbrain.simulate.fractions import (
+    Fractions,
+    as_triple,
+    box_around,
+    cropped,
+    load_fractions,
+    measure_fractions,
+    tissue_labels,
+)
+from knownbrain.simulate.inputs import Subject
+
+Renderer: TypeAlias = Literal["tissue"] | TissueLook
+_LEAST_AGREEMENT = 0.5
+_OFF_CENTRE_MM = (10, 0, 10)  # where the report looks
+
+
+def as_look(renderer: Renderer) -> TissueLook:
+    if isinstance(renderer, TissueLook):
+        return renderer
+    require_choice("renderer", renderer, ["tissue"])
+    return TissueLook()
+
+
+def render(
+    image: VolumeSource,
+    *,
+    fractions: Fractions,
+    baseline_fractions: Fractions | None = None,
+    renderer: Renderer = "tissue",
+    scanner: Scanner | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Rendered:
+    """Draw a scan from tissue fractions, with the intensities, texture and skull of a real one.
+
+    Args:
+        image: The real T1 scan, in the same space.
+        fractions: The CSF, grey and white matter to draw.
+        baseline_fractions: Those of the real scan, to which the renderer is fitted. By default
+            `prepare` finds them.
+        renderer: `"tissue"`, or a `TissueLook` with its options.
+        scanner: Effects on intensity, such as noise and bias.
+        seed: Decides the scanner's effects.
+        threads: By default, all the cores that the process may use.
+
+    Raises:
+        InputError: An input cannot be used.
+    """
+    look, scanner = as_look(renderer), Scanner.or_plain(scanner)
+    check_seed(seed)
+    if scanner.moves or scanner.resample_baseline:
+        raise InputError("A single scan has nothing to move against. Give effects on intensity.")
+    wanted = as_triple("fractions", fractions)
+    own = (
+        None if baseline_fractions is None else as_triple("baseline_fractions", baseline_fractions)
+    )
+    with use_threads(threads), collect_notices() as notices:
+        progress("Reading", 0)
+        scan = load_image(image)
+        after = load_fractions(wanted, scan.grid)
+        before = load_fractions(own, scan.grid) if own else _own_fractions(image, after, scan.grid)
+        box = box_around(before.sum(axis=0) + after.sum(axis=0) > 0, scan.grid, look.reach_mm)
+        before, after, grid = cropped(before, box), cropped(after, box), scan.grid.crop(box)
+        with blame(describe(image)):
+            fitted = TissueRenderer.fit(scan, box, before, look)
+        tissues = tissue_labels(after)
+        with blame(", ".join(map(describe, wanted))):
+            _check_order(tissue_labels(before), tissues)
+        subject = Subject.of_tissues(scan, box, tissues)
+        acquisition = Acquisition(subject, scanner, seed, painter=partial(fitted.draw, after))
+        drawn = acquisition.image(0, None, subject.labels)
+    inputs = {"image": image} | dict(zip(TISSUES, wanted, strict=True))
+    inputs |= {f"baseline {name}": each for name, each in zip(TISSUES, own or (), strict=False)}
+    options = {"renderer": look, "scanner": scanner}
+    manifest = make_manifest("render", options=options, inputs=inputs, seed=seed)
+    manifest |= {"notices": notices, "renderer": fitted.record, **acquisition.record(0)}
+    middle = grid.to_world(np.array(grid.shape) / 2) + _OFF_CENTRE_MM
+    manifest["view"] = {"point": middle.tolist(), "box": [[s.start, s.stop] for s in box]}
+    return Rendered(image=drawn, real=scan, manifest=manifest)
+
+
+def _own_fractions(source: VolumeSource, wanted: np.ndarray, grid: Grid) -> np.ndarray:
+    notify("The renderer is fitted to the scan's own fractions, as `prepare` finds them.")
+    try:
+        return measure_fractions(source, None, "classic")
+    except InputError:  # it may be a phantom or part of a brain, which needs a mask
+        return measure_fractions(source, Labels(wanted.sum(axis=0) > 0.5, grid), "classic")
+
+
+def _check_order(before: np.ndarray, after: np.ndarray) -> None:
+    """Maps in another order, as SPM numbers them, would draw a brain with the wrong contrast."""
+    kept_white = after[before == Tissue.WM.value] == Tissue.WM.value
+    grey_was_tissue = before[after == Tissue.GM.value] > Tissue.CSF.value
+    if any(share.sum() <= _LEAST_AGREEMENT * share.size for share in (kept_white, grey_was_tissue)):
+        raise InputError(
+            "They are far from the scan's own tissues. Give CSF, grey matter and white matter, in "
+            "that order and in the scan's space."
+        )
+
+
+def painter_of(subject: Subject, source: VolumeSource, look: TissueLook) -> tuple[Painter, dict]:
+    """What draws a subject's baseline from its own fractions, and the record of that."""
+    grid = subject.image.grid
+    fractions = measure_fractions(source, Labels(subject.whole_tissues > 0, grid))
+    box = box_around(fractions.sum(axis=0) > 0, grid, look.reach_mm)
+    with blame(describe(source)):
+        fitted = TissueRenderer.fit(subject.image, box, fractions := cropped(fractions, box), look)
+    return partial(fitted.draw, fractions), fitted.record
