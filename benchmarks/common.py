@@ -36,22 +36,14 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 
 
 def run_main_job(image, seg, folder, *flags, env=None):
-    """The seconds and peak gigabytes of the whole command, in a process of its own."""
     rates = [f"--rate={region}={rate}" for region, rate in RATES.items()]
-    job = [
-        "-m",
-        "knownbrain",
-        "atrophy",
-        image,
-        "--seg",
-        seg,
-        *rates,
-        "-o",
-        folder,
-        "--force",
-        "-q",
-    ]
-    command = [sys.executable, "-c", _LAUNCHER, sys.executable, *job, *flags]
+    words = ["atrophy", image, "--seg", seg, *rates, "-o", folder, "--force", "-q", *flags]
+    return run_command(*words, env=env)
+
+
+def run_command(*words, env=None):
+    """The seconds and peak gigabytes of a whole command, in a process of its own."""
+    command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "knownbrain", *words]
     seconds, peak = subprocess.check_output(command, env=os.environ | (env or {})).split()
     return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
 

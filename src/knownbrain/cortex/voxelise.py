@@ -85,9 +85,9 @@ def _shadow(work: np.ndarray, polygon: int, count: int, wall: int) -> tuple[floa
 
 
 @inline
-def _add_to_row(work: np.ndarray, count: int, row: np.ndarray) -> None:
+def _add_to_row(work: np.ndarray, count: int, out: np.ndarray, k: int, j: int) -> None:
     """The row holds each voxel's share less that of the next one."""
-    size = len(row)
+    size = out.shape[2]
     first, last = _span(work, 4, count, 0, size)
     for i in range(first, last + 1):
         polygon, corners = 4, count
@@ -97,11 +97,11 @@ def _add_to_row(work: np.ndarray, count: int, row: np.ndarray) -> None:
         if i >= 0:
             area, volume = _shadow(work, polygon, corners, i)
             if i == size:
-                row[i - 1] += area
+                out[k, j, i - 1] += area
             else:
-                row[i] += volume
+                out[k, j, i] += volume
                 if i > 0:
-                    row[i - 1] += area - volume
+                    out[k, j, i - 1] += area - volume
 
 
 @threaded
@@ -127,7 +127,7 @@ def _accumulate(
             for j in range(low, min(high + 1, rows)):
                 in_row, in_plane = _split(work, 2, in_plane, 1, j + 1.0)
                 if j >= 0 and in_row > 2:
-                    _add_to_row(work, in_row, out[k, j])
+                    _add_to_row(work, in_row, out, k, j)
     for k in range(start, stop):
         for j in range(rows):
             total = 0.0

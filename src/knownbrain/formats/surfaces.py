@@ -17,13 +17,12 @@ from knownbrain.core.errors import InputError, KnownbrainError, blame
 from knownbrain.core.grid import Grid
 from knownbrain.core.surface import Surface
 from knownbrain.formats.raw import describe, require_file
-from knownbrain.formats.writing import check_output, whole_file
+from knownbrain.formats.writing import check_output, write_gifti
 
 SurfaceSource: TypeAlias = str | os.PathLike[str] | gifti.GiftiImage | Surface
 Frame = Literal["world", "tkr"]
 MAX_VERTICES = 5_000_000
 MAX_BYTES = 500_000_000
-STRUCTURES = {"lh": "CortexLeft", "rh": "CortexRight"}
 _TRIANGLES = b"\xff\xff\xfe"
 _SCANNER_SPACE = 1
 # The axes of tkr RAS, for each voxel axis: left, inferior, anterior, whatever the volume's are.
@@ -181,21 +180,5 @@ def _volume_geometry(meta: Mapping[str, str]) -> np.ndarray | None:
 def save_surface(surface: Surface, path: str | os.PathLike[str], *, force: bool = False) -> None:
     """Write GIFTI in world coordinates. A name that starts with lh or rh gives the hemisphere."""
     path = check_output(path, (".gii",), force)
-    points = gifti.GiftiDataArray(
-        surface.vertices.astype(np.float32),
-        "pointset",
-        coordsys=gifti.GiftiCoordSystem(_SCANNER_SPACE, _SCANNER_SPACE),
-        meta=structure_of(path) | {"GeometricType": "Anatomical"},
-    )
-    write_gifti(path, [points, gifti.GiftiDataArray(surface.faces, "triangle")])
-
-
-def structure_of(path: Path) -> dict[str, str]:
-    side = path.name.partition(".")[0]
-    return {"AnatomicalStructurePrimary": STRUCTURES[side]} if side in STRUCTURES else {}
-
-
-def write_gifti(path: Path, arrays: list[Any]) -> None:
-    image = gifti.GiftiImage(darrays=arrays, meta=gifti.GiftiMetaData(structure_of(path)))
-    with whole_file(path) as draft:
-        draft.write_bytes(image.to_bytes())
+    arrays = {"POINTSET": surface.vertices.astype("<f4"), "TRIANGLE": surface.faces.astype("<i4")}
+    write_gifti(path, arrays)

@@ -12,8 +12,9 @@ from nibabel import gifti
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
 from knownbrain.formats.raw import describe, read_raw
-from knownbrain.formats.surfaces import check_count, explaining_damage, read_content, write_gifti
+from knownbrain.formats.surfaces import check_count, explaining_damage, read_content
 from knownbrain.formats.tables import read_numbers
+from knownbrain.formats.writing import write_gifti
 
 AnnotSource: TypeAlias = str | os.PathLike[str] | gifti.GiftiImage
 ValueSource: TypeAlias = AnnotSource | np.ndarray
@@ -108,5 +109,4 @@ def _read_values(source: Any) -> np.ndarray:
 
 
 def save_values(values: np.ndarray, path: Path) -> None:
-    array = gifti.GiftiDataArray(values.astype(np.float32), "shape", meta={"Name": path.name})
-    write_gifti(path, [array])
+    write_gifti(path, {"SHAPE": values.astype("<f4")})

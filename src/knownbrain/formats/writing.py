@@ -1,15 +1,16 @@
-"""Writing volumes. A file appears whole or not at all."""
+"""Writing volumes and GIFTI. A file appears whole or not at all."""
 
+import base64
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
+from isal import igzip, isal_zlib
 
 from knownbrain.core.errors import InputError, KnownbrainError
 from knownbrain.core.grid import Grid
@@ -20,6 +21,12 @@ NIFTI_SUFFIXES = (".nii.gz", ".nii")
 ITK_SUFFIXES = (".mha", ".nrrd")
 VOLUME_SUFFIXES = (*NIFTI_SUFFIXES, ".mgz", *ITK_SUFFIXES)
 _PLANES_AT_ONCE = 4
+_STRUCTURES = {"lh": "CortexLeft", "rh": "CortexRight"}
+_IN_SCANNER_SPACE = (
+    "<CoordinateSystemTransformMatrix><DataSpace>NIFTI_XFORM_SCANNER_ANAT</DataSpace>"
+    "<TransformedSpace>NIFTI_XFORM_SCANNER_ANAT</TransformedSpace>"
+    "<MatrixData>1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1</MatrixData></CoordinateSystemTransformMatrix>"
+)
 
 
 def check_output(path: str | os.PathLike[str], suffixes: tuple[str, ...], force: bool) -> Path:
@@ -114,3 +121,32 @@ def write_with_itk(path: Path, data: np.ndarray, grid: Grid) -> None:
         sitk.WriteImage(image, str(path), useCompression=True)
     except RuntimeError as error:
         raise OSError("ITK could not write the file") from error
+
+
+def write_gifti(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """Little-endian arrays by their intent. nibabel takes ten times as long to zip them."""
+    structure = _STRUCTURES.get(path.name.partition(".")[0])
+    side = {"AnatomicalStructurePrimary": structure} if structure else {}
+    parts = [f'<GIFTI Version="1.0" NumberOfDataArrays="{len(arrays)}">{_meta(side)}<LabelTable/>']
+    for intent, values in arrays.items():
+        sizes = " ".join(f'Dim{n}="{size}"' for n, size in enumerate(values.shape))
+        place = _meta({})
+        if intent == "POINTSET":
+            place = _meta(side | {"GeometricType": "Anatomical"}) + _IN_SCANNER_SPACE
+        data = base64.b64encode(isal_zlib.compress(values.tobytes(), 1)).decode()
+        parts.append(
+            f'<DataArray Intent="NIFTI_INTENT_{intent}" '
+            f'DataType="NIFTI_TYPE_{values.dtype.name.upper()}" ArrayIndexingOrder="RowMajorOrder" '
+            f'Dimensionality="{values.ndim}" {sizes} Encoding="GZipBase64Binary" '
+            f'Endian="LittleEndian" ExternalFileName="" ExternalFileOffset="0">'
+            f"{place}<Data>{data}</Data></DataArray>"
+        )
+    with whole_file(path) as draft:
+        draft.write_text(
+            "\n".join(['<?xml version="1.0" encoding="UTF-8"?>', *parts, "</GIFTI>\n"])
+        )
+
+
+def _meta(pairs: Mapping[str, str]) -> str:
+    entries = (f"<MD><Name>{k}</Name><Value>{v}</Value></MD>" for k, v in pairs.items())
+    return f"<MetaData>{''.join(entries)}</MetaData>"

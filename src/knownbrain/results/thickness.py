@@ -11,7 +11,7 @@ from knownbrain.fields.points import Point, plus
 
 #: FreeSurfer counts no distance as longer than this.
 MOST_MM = 5.0
-_CELL_EDGES = 2.0
+_CELL_EDGES = 3.0
 _MOST_CELLS = 160
 
 
@@ -55,9 +55,9 @@ def _cells(a: float, b: float, c: float) -> range:
 
 @kernel
 def _sort_into_cells(corners: np.ndarray, faces: np.ndarray, shape: np.ndarray) -> Any:
-    """For each cell the faces whose box meets it, and for each face a ball that holds it."""
+    """For each cell the faces whose box meets it, and for each face a disc that holds it."""
     starts = np.zeros(shape[0] * shape[1] * shape[2] + 1, np.int64)
-    members, balls = np.empty(0, np.int32), np.empty((len(faces), 4))
+    members, discs = np.empty(0, np.int32), np.empty((len(faces), 7))
     for filling in (False, True):
         for face in range(len(faces)):
             a = _point(corners, faces[face, 0])
@@ -74,12 +74,20 @@ def _sort_into_cells(corners: np.ndarray, faces: np.ndarray, shape: np.ndarray) 
             if filling:
                 middle = plus((0.0, 0.0, 0.0), 1 / 3, plus(plus(a, 1.0, b), 1.0, c))
                 u, v, w = plus(a, -1.0, middle), plus(b, -1.0, middle), plus(c, -1.0, middle)
-                balls[face, 0], balls[face, 1], balls[face, 2] = middle
-                balls[face, 3] = math.sqrt(max(_dot(u, u), _dot(v, v), _dot(w, w)))
+                discs[face, 0], discs[face, 1], discs[face, 2] = middle
+                discs[face, 3] = math.sqrt(max(_dot(u, u), _dot(v, v), _dot(w, w)))
+                normal = (
+                    u[1] * v[2] - u[2] * v[1],
+                    u[2] * v[0] - u[0] * v[2],
+                    u[0] * v[1] - u[1] * v[0],
+                )
+                scale = 1 / max(math.sqrt(_dot(normal, normal)), 1e-12)
+                for axis in range(3):
+                    discs[face, 4 + axis] = scale * normal[axis]
         if not filling:
             starts = np.cumsum(starts)
             members = np.empty(starts[-1], np.int32)
-    return starts, members, balls
+    return starts, members, discs
 
 
 @inline
@@ -104,6 +112,24 @@ def _to_triangle(p: Point, a: Point, b: Point, c: Point) -> float:
 
 
 @inline
+def _to_face(p: Point, corners: np.ndarray, faces: np.ndarray, n: int) -> float:
+    a, b = _point(corners, faces[n, 0]), _point(corners, faces[n, 1])
+    return math.sqrt(_to_triangle(p, a, b, _point(corners, faces[n, 2])))
+
+
+@inline
+def _may_be_within(p: Point, discs: np.ndarray, n: int, reach: float) -> bool:
+    """A disc is a centre, a radius and a normal."""
+    offset = plus(p, -1.0, _point(discs, n))
+    squared = _dot(offset, offset)
+    if squared >= (reach + discs[n, 3]) ** 2:
+        return False
+    height = _dot(offset, (discs[n, 4], discs[n, 5], discs[n, 6])) ** 2
+    left = reach * reach - height
+    return left > 0 and squared - height < (discs[n, 3] + math.sqrt(left)) ** 2
+
+
+@inline
 def _within(x: float, reach: float, size: int) -> range:
     return range(max(math.floor(x - reach), 0), min(math.floor(x + reach) + 1, size))
 
@@ -123,23 +149,28 @@ def _search(
     shape: np.ndarray,
     starts: np.ndarray,
     members: np.ndarray,
-    balls: np.ndarray,
+    discs: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    tried, nearest = np.full(len(faces), -1, np.int32), 0
     for n in range(start, stop):
-        p, best = _point(points, n), out[n]
+        p = _point(points, n)
+        # Vertices that follow each other lie close, so the last answer prunes most of the search.
+        best = min(out[n], _to_face(p, corners, faces, nearest))
         for i in _within(p[0], best, shape[0]):
             for j in _within(p[1], best, shape[1]):
-                across = _gap(p[0], i) + _gap(p[1], j)
-                for k in _within(p[2], best, shape[2]):
-                    if across + _gap(p[2], k) > best * best:
-                        continue
-                    cell = (i * shape[1] + j) * shape[2] + k
-                    for place in range(starts[cell], starts[cell + 1]):
-                        face = members[place]
-                        offset = plus(p, -1.0, _point(balls, face))
-                        if _dot(offset, offset) < (best + balls[face, 3]) ** 2:
-                            a, b = _point(corners, faces[face, 0]), _point(corners, faces[face, 1])
-                            squared = _to_triangle(p, a, b, _point(corners, faces[face, 2]))
-                            best = min(best, math.sqrt(squared))
+                left = best * best - _gap(p[0], i) - _gap(p[1], j)
+                if left <= 0:
+                    continue
+                row, cells = (i * shape[1] + j) * shape[2], _within(p[2], math.sqrt(left), shape[2])
+                if cells.start >= cells.stop:
+                    continue
+                for place in range(starts[row + cells.start], starts[row + cells.stop]):
+                    face = members[place]
+                    if tried[face] != n:
+                        tried[face] = n
+                        if _may_be_within(p, discs, face, best):
+                            distance = _to_face(p, corners, faces, face)
+                            if distance < best:
+                                best, nearest = distance, face
         out[n] = best

@@ -62,7 +62,8 @@ class View:
         seen = face >= 0
         corners, weights = surface.faces[face[seen]], weights[seen]
         facing = np.abs((surface.normals[corners, 0] * weights).sum(axis=1))
-        return cls(title, seen, corners, weights, 0.35 + 0.65 * facing)
+        height = (points[corners, 2] * weights).sum(axis=1) / points[:, 2].max()
+        return cls(title, seen, corners, weights, (0.4 + 0.6 * facing) * (0.3 + 0.7 * height))
 
     def picture(
         self, values: np.ndarray, cortex: np.ndarray, high: float, colours: tuple[str, ...]

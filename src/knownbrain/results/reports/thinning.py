@@ -78,7 +78,7 @@ class Report:
 
     def render(self) -> str:
         baseline, *later = self._looks
-        greys, near = pages.grey_range(baseline.image), pages.grey_range(baseline.close_up)
+        greys = pages.grey_range(baseline.image)
         named = [*self._manifest["regions"], "cortex"]
         title = "Difference: follow-up minus baseline"
         return pages.fill(
@@ -92,7 +92,7 @@ class Report:
                 "Follow-up", pages.pictures_of({s.name: s.image for s in later}, *greys)
             ),
             close_up=pages.Row(
-                "Close-up", pages.pictures_of({s.name: s.close_up for s in later}, *near)
+                "Close-up", pages.pictures_of({s.name: s.close_up for s in later}, *greys)
             ),
             # Each has its own scale, or 0.01 mm would not show beside 1 mm.
             differences={
