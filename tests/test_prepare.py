@@ -192,3 +192,11 @@ def test_a_real_stripped_brain(data):
     assert dice(found.mask.data > 0, theirs > 0) > 0.99
     assert dice(found.labels.data == 2, theirs == 2) > 0.89
     assert dice(found.labels.data == 3, theirs == 3) > 0.94
+
+
+def test_a_second_body_of_tissue_stays_and_a_speck_goes():
+    labels = np.ones((30, 10, 10), int)
+    labels[:10], labels[15:22], labels[26, 5, 5] = 2, 3, 2
+    found, _ = without_islands(np.stack([labels == n for n in (1, 2, 3)]), labels > 0)
+    labels[26, 5, 5] = 1
+    assert np.array_equal(found, labels)

@@ -7,6 +7,7 @@ from knownbrain.anatomy.atlas import Tissue
 from knownbrain.anatomy.cavity import holes, within_distance
 
 # Depths are millimetres below the fitted template's surface, and negative outside it.
+_ISLAND_SHARE = 0.05
 REACH_MM = 8
 _SURE_MM = 4
 _CORE_REACH_MM = 2
@@ -65,6 +66,9 @@ def without_islands(fractions: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray
     """Labels of the largest fractions, and the fractions, with loose tissue turned into CSF."""
     labels = np.where(mask, fractions.argmax(axis=0) + Tissue.CSF, 0).astype(np.uint8)
     tissue = labels > Tissue.CSF
-    loose = tissue & ~largest_part(tissue)
+    parts, _ = ndimage.label(tissue)
+    sizes = np.bincount(parts[tissue], minlength=1)
+    # A hemisphere or a cerebellum that hangs on nothing is no island.
+    loose = tissue & (sizes < _ISLAND_SHARE * sizes.max())[parts]
     labels[loose] = Tissue.CSF
     return labels, np.where(loose, np.eye(3, 1, dtype=np.float32)[..., None, None], fractions)

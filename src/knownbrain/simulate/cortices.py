@@ -18,6 +18,7 @@ from knownbrain.cortex.fit import Probes
 from knownbrain.cortex.hemispheres import Hemisphere, check_sides
 from knownbrain.cortex.meshes import border_of, oriented, outward
 from knownbrain.cortex.parcels import Parcels, check_annot
+from knownbrain.cortex.thinning import as_stored
 from knownbrain.formats.raw import describe
 from knownbrain.formats.surfaces import Frame, StoredSurface, SurfaceSource, read_surface
 from knownbrain.formats.vertex_data import AnnotSource, ValueSource, load_annot, load_values
@@ -51,7 +52,8 @@ def load_hemispheres(
     for guess in range(max(map(len, choices))):
         matrices = [choice[guess % len(choice)] for choice in choices]
         placed = [
-            outward(m.transformed(matrix)) for m, matrix in zip(meshes, matrices, strict=True)
+            as_stored(outward(m.transformed(matrix)))
+            for m, matrix in zip(meshes, matrices, strict=True)
         ]
         try:
             sides = [_paired(placed[n], placed[n + 2], white[n], pial[n]) for n in range(2)]
@@ -85,16 +87,16 @@ def _check_fit(
     shift, missed = probes.best_shift(scan)
     distance = float(np.linalg.norm(shift))
     if agreement < _NO_FIT or outside > _MOST_OUTSIDE or (distance > _OFF[0] and missed > _OFF[1]):
-        as_stored = probes.transformed(np.linalg.inv(matrix))
-        causes = (
-            cause
+        unplaced = probes.transformed(np.linalg.inv(matrix))
+        others = (
+            (unplaced.transformed(other).agreement(scan), cause)
             for other, cause in _other_frames(stored, scan)
             if not np.allclose(other, matrix)
-            and as_stored.transformed(other).agreement(scan) > max(_WEAK_FIT, agreement)
         )
-        raise InputError(
-            f"It does not fit the scan. {next(causes, None) or _cause(probes, scan, shift)}"
-        )
+        best, cause = max(others, key=lambda entry: entry[0])
+        if best <= max(_WEAK_FIT, agreement):
+            cause = _cause(probes, scan, shift)
+        raise InputError(f"It does not fit the scan. {cause}")
     if agreement < _WEAK_FIT or (distance > _SLIGHTLY_OFF[0] and missed > _SLIGHTLY_OFF[1]):
         notify(
             f"{describe(source)} fits the scan poorly: {agreement:.0%} of it lies on an edge, and "

@@ -105,7 +105,7 @@ class Levels:
                 for name, volume in volumes.items()
             }
         if motion is not None or number == 0:
-            surfaces["white"] = [as_stored(white) for white in self._whites]
+            surfaces["white"] = self._whites
         acquisition = replace(self.acquisition, painter=partial(brain.renderer.draw, fractions))
         maps |= {"thickness": now.paired, "thickness_closest": now.closest}
         left = [len(self.pattern[0])]

@@ -110,9 +110,13 @@ def _own_fractions(source: VolumeSource, wanted: np.ndarray, grid: Grid) -> np.n
 
 def _check_order(before: np.ndarray, after: np.ndarray) -> None:
     """Maps in another order, as SPM numbers them, would draw a brain with the wrong contrast."""
-    kept_white = after[before == Tissue.WM.value] == Tissue.WM.value
-    grey_was_tissue = before[after == Tissue.GM.value] > Tissue.CSF.value
-    if any(share.sum() <= _LEAST_AGREEMENT * share.size for share in (kept_white, grey_was_tissue)):
+    white, grey = Tissue.WM.value, Tissue.GM.value
+    kept = (
+        after[before == white] == white,
+        before[after == white] == white,
+        before[after == grey] >= grey,
+    )
+    if any(share.sum() <= _LEAST_AGREEMENT * share.size for share in kept):
         raise InputError(
             "They are far from the scan's own tissues. Give CSF, grey matter and white matter, in "
             "that order and in the scan's space."
