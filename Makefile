@@ -22,6 +22,8 @@ bench: .venv/ready
 	.venv/bin/python benchmarks/series.py
 	.venv/bin/python benchmarks/registration.py
 	.venv/bin/python benchmarks/prepare.py
+	.venv/bin/python -m pip install --quiet vtk scikit-image
+	.venv/bin/python benchmarks/thinning.py
 
 .venv/ready: EXTRAS = [dev]
 .venv/ready .venv-demo/ready: pyproject.toml

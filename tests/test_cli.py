@@ -9,6 +9,7 @@ import pytest
 from phantoms import OBLIQUE, PLAIN, bump, head, numpy_jacobian, truth_of
 
 import knownbrain as kb
+from knownbrain.results.folder import check_folder
 
 ATROPHY = "atrophy t1.nii.gz --seg seg.mgz -o out"
 
@@ -107,6 +108,13 @@ def test_the_demo(tmp_path, run):
     result = kb.load_result(tmp_path / "demo")
     assert result.scans[1].image.grid.spacing.tolist() == [1, 1, 1]
     assert truth_of(result)["sphere 27,-20,-16,10"].achieved == pytest.approx(0.1, abs=1e-4)
+    thinning = kb.load_result(tmp_path / "demo/thinning")
+    depths = [
+        r.achieved for r in thinning.truth if (r.region, r.measure) == ("cortex", "thinning_mm")
+    ]
+    assert depths == pytest.approx([0.1, 1], 0.01)
+    assert (tmp_path / "demo/thinning/report.html").is_file()
+    check_folder(tmp_path / "demo", force=True)
 
 
 def python(code, **options):

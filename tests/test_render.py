@@ -95,3 +95,10 @@ def test_atrophy_drawn_by_the_renderer_shows_its_loss():
     assert 1 - after / before == pytest.approx(0.06, abs=0.012)
     with pytest.raises(kb.InputError, match="rescans or from a renderer"):
         kb.simulate_atrophy(HEAD["image"], render="tissue", intensity_from=HEAD["image"], **options)
+
+
+def test_lost_grey_matter_darkens_even_where_the_scan_shows_bright_fluid():
+    bright = (distance(GRID, CENTRES[1] + [12, 0, 0]) < 12) * FRACTIONS[0]
+    scan = kb.Image(HEAD["image"].data + 90 * bright, GRID)
+    csf, grey, _ = TissueRenderer.fit(scan, GRID.whole, FRACTIONS, kb.TissueLook()).levels
+    assert (grey - csf).min() > 10

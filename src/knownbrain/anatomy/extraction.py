@@ -7,13 +7,13 @@ from knownbrain.anatomy.atlas import Tissue
 from knownbrain.anatomy.cavity import holes, within_distance
 
 # Depths are millimetres below the fitted template's surface, and negative outside it.
-_ISLAND_SHARE = 0.05
 REACH_MM = 8
 _SURE_MM = 4
 _CORE_REACH_MM = 2
 _BRIDGE_MM = 2
 _SULCUS_MM = 4
 _RIM_MM = 1
+_ISLAND_SHARE = 0.05
 
 
 def typical_intensities(image: np.ndarray, prior: np.ndarray) -> np.ndarray:

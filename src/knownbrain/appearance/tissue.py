@@ -28,6 +28,7 @@ MAX_PSF_MM = 6.0
 _WINDOW_MM = 8
 _PRIOR_WEIGHT = 0.02
 _LEAST_CONTRAST = 0.1  # between grey matter and CSF, as a share of that between white and CSF
+_LEAST_LOCAL_CONTRAST = 0.6  # as a share of the whole brain's
 # In grey matter, texture stays within this share of its contrast with CSF, or this many sigmas.
 _TEXTURE_CONTRAST, _TEXTURE_NOISE = 0.15, 3
 
@@ -78,8 +79,8 @@ class TissueRenderer:
         sigma = _fit_blur(real, fractions, usable, grid) if psf is None else psf / FWHM_PER_SIGMA
         blurred = _blurred(fractions, grid, sigma)
         typical = _regression(real, blurred, usable)[0]
-        if not typical[1] - typical[0] > _LEAST_CONTRAST * (typical[2] - typical[0]) > 0:
-            csf, grey, white = typical
+        csf, grey, white = typical
+        if not (grey - csf > _LEAST_CONTRAST * (white - csf) and white > grey):
             raise InputError(
                 f"Under the fractions, CSF is about {csf:.3g}, grey matter {grey:.3g} and white "
                 f"matter {white:.3g}. Give a T1 scan with its own CSF, GM and WM, in that order."
@@ -157,6 +158,10 @@ def _local_levels(
     right += (weight * gain)[..., None] * typical
     normal += weight[..., None, None] * np.eye(3)
     blocks = np.linalg.solve(normal, right[..., None])[..., 0]
+    # Where the fractions fit badly the contrast would fade or turn, and a loss would not show.
+    least = _LEAST_LOCAL_CONTRAST * np.abs(gain)[..., None] * np.diff(typical)
+    blocks[..., 0] = np.minimum(blocks[..., 0], blocks[..., 1] - least[..., 0])
+    blocks[..., 2] = np.maximum(blocks[..., 2], blocks[..., 1] + least[..., 1])
     return stacked(window.to_voxels(blocks[..., n]) for n in range(3))
 
 

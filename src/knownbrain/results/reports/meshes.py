@@ -13,7 +13,7 @@ from knownbrain.core.surface import Surface
 from knownbrain.results.reports.pictures import Plane, palette
 
 _VIEW_PIXELS = 420
-_WALL = (150, 150, 150)
+_WALL = (110, 160, 220)
 #: An outline's coordinates are whole numbers of this part of a voxel.
 OUTLINE_STEPS = 100
 

@@ -125,4 +125,4 @@ def _curves(rows: list[Truth]) -> charts.Chart:
         title: np.array(sorted([(0, 0), *((row.level_mm, getattr(row, column)) for row in rows)]))
         for title, column in columns.items()
     }
-    return charts.line_chart("level, mm", f"mean thinning of {rows[0].region}, mm", series)
+    return charts.line_chart("level, mm", "mean thinning, mm", series)
