@@ -102,3 +102,8 @@ def test_lost_grey_matter_darkens_even_where_the_scan_shows_bright_fluid():
     scan = kb.Image(HEAD["image"].data + 90 * bright, GRID)
     csf, grey, _ = TissueRenderer.fit(scan, GRID.whole, FRACTIONS, kb.TissueLook()).levels
     assert (grey - csf).min() > 10
+
+
+def test_misaligned_fractions_get_a_warning(caplog):
+    TissueRenderer.fit(HEAD["image"], GRID.whole, np.roll(FRACTIONS, 2, 2), kb.TissueLook())
+    assert "misaligned" in caplog.text

@@ -33,6 +33,13 @@ def scans(image=IMAGE, labels=LABELS, seed=0, **effects):
     return [scan.image.data for scan in result.scans]
 
 
+def test_a_scan_with_negative_tissue_is_refused():
+    image, labels = head()
+    shifted = kb.Image(image.data - 0.6 * image.data[labels.data == 2].mean(), image.grid)
+    with pytest.raises(kb.InputError, match="0 to mean no signal"):
+        kb.simulate_atrophy(shifted, seg=labels, rates={"wm": "1%"}, scanner=kb.Scanner(noise="3%"))
+
+
 def test_noise_is_rician_with_brainwebs_sigma_and_new_in_each_scan():
     image = kb.Image(np.select([np.isin(LABELS.data, [2, 41]), BRAIN], [200, 100]), PLAIN)
     noisy = scans(image, noise="3%")

@@ -13,8 +13,9 @@ from meshes import (
     unit_sphere,
     write_annot,
 )
-from phantoms import VOXEL_ORDERS, distance, stored_as
+from phantoms import GRIDS, VOXEL_ORDERS, distance, stored_as
 from test_results import Page
+from test_surface_files import volume_on, write_binary
 
 import knownbrain as kb
 from knownbrain.cortex.blending import Blend
@@ -140,12 +141,59 @@ def test_a_region_tapers_by_distance_and_nothing_else_changes(annots):
 
 @pytest.mark.parametrize(
     ("name", "sides"),
-    [("precuneus", "lr"), ("2025", "r"), ("ctx-lh-precuneus", "l"), ("Right precuneus", "r")],
+    [("precuneus", "lr"), (2025, "r"), ("ctx-lh-precuneus", "l"), ("Right precuneus", "r")],
 )
 def test_names_of_regions(annots, name, sides):
     maps = thin(annot=annots, regions=name, taper=0).scans[1].vertex_maps
     for side in "lr":
         assert np.array_equal(maps[f"{side}h.asked"], 0.5 * (UP > 0.55) * (side in sides))
+
+
+def caps(folder, names, rest=0):
+    """Annots whose second name is a cap on top, and whose third is a small one below."""
+    rows = np.select([UP > 0.55, UP < -0.9], [1, 2], rest)
+    colours = np.c_[np.arange(len(names)) + 1, np.zeros((len(names), 3), int)]
+    nib.freesurfer.write_annot(folder / "both.annot", rows, colours, names)
+    return [folder / "both.annot"] * 2
+
+
+@pytest.mark.parametrize(
+    "names", [("p1_11", "p11_1"), ("8Ad", "8ad"), ("2", "1"), ("background_a", "b")]
+)
+def test_an_exact_name_means_that_region_alone(names, tmp_path):
+    result = thin(annot=caps(tmp_path, ["unknown", *names]), regions=names[0], taper=0)
+    assert np.array_equal(result.scans[1].vertex_maps["rh.asked"], 0.5 * (UP > 0.55))
+    assert rows_of(result)[f"ctx-lh-{names[1]}"].asked == 0
+
+
+def test_destrieux_regions_have_their_ids(tmp_path):
+    names = ["Unknown", "G_and_S_frontomargin", *map(str, range(74))]
+    rows = rows_of(thin(annot=caps(tmp_path, names, 9), regions=12101, taper=0))
+    assert (rows["ctx-rh-G_and_S_frontomargin"].label, rows["12101"].asked) == (12101, 0.5)
+
+
+def test_what_a_partial_annot_leaves_out_is_still_cortex(tmp_path):
+    maps = thin(annot=caps(tmp_path, ["unknown", "a", "b"]), regions="lh").scans[1].vertex_maps
+    assert (maps["lh.asked"] == 0.5).all()
+    assert not maps["rh.asked"].any()
+
+
+def test_each_region_that_the_taper_keeps_shallow_is_named(tmp_path):
+    annots = caps(tmp_path, ["unknown", "wide", "small"])
+    notices = thin(annot=annots, regions=["wide", "small"], taper=6).notices
+    assert [notice.split()[0] for notice in notices if "too narrow" in notice] == ["small"]
+
+
+def test_a_surface_without_a_footer_is_placed_as_its_partner(tmp_path):
+    header, head = volume_on(GRIDS["oblique"]), two_balls()
+    to_tkr = header.get_vox2ras_tkr() @ np.linalg.inv(header.get_vox2ras())
+    white, pial = ([tmp_path / f"{s}.{kind}" for s in ("lh", "rh")] for kind in ("white", "pial"))
+    for n in range(2):
+        write_binary(white[n], head["white"][n].transformed(to_tkr), header)
+        mesh = head["pial"][n].transformed(to_tkr)
+        nib.freesurfer.write_geometry(pial[n], mesh.vertices, mesh.faces)
+    placed = thin(white=white, pial=pial).scans[0].surfaces["rh.pial"]
+    np.testing.assert_allclose(placed.vertices, head["pial"][1].vertices, atol=1e-4)
 
 
 def test_a_map_is_multiplied_by_each_level_and_spares_the_wall(annots):
@@ -218,6 +266,10 @@ def bad_inputs():
     yield "Swap --white and --pial", {"white": pial, "pial": white}
     yield "same surface", {"pial": white}
     yield r"shift of \(0, -1, 0\) mm", both_moved(nudge)
+    yield r"left pial surface: It lies \(0, 1, 0\) mm off", {"pial": moved(pial, nudge)}
+    yield "magnitude", {"image": kb.Image(image.data - 60, GRID), "scanner": kb.Scanner(noise="3%")}
+    yield "makes no sense", {"taper": None}
+    yield "Give 1 to 99", {"levels": None}
     yield "coordinates are LPS", both_moved(np.diag([-1, -1, 1, 1]))
     yield "voxel indices", both_moved(np.linalg.inv(GRID.affine))
     yield "--surface-frame tkr", both_moved(np.c_[np.eye(3), [-0.5, -5.5, 2.5]])

@@ -9,6 +9,8 @@ from knownbrain.core.threads import thread_count
 from knownbrain.core.volumes import Image
 
 _BIAS_WAVES = 6
+# Interpolation leaves a few voxels a little below 0. More and deeper ones mean a shifted scale.
+_NEGATIVE, _MOST_NEGATIVE = 0.15, 0.01
 
 
 def alter_intensity(image: Image, draw: Draw, brain: np.ndarray, white: np.ndarray) -> Image:
@@ -39,6 +41,16 @@ def white_level(image: Image, white: np.ndarray) -> float:
             "Give a magnitude image, not a normalised one."
         )
     return level
+
+
+def check_magnitude(image: Image, level: float) -> None:
+    """Rician noise would turn what is below 0 upwards, and so reverse the contrast."""
+    sample = image.data[::2, ::2, ::2]
+    if np.count_nonzero(sample < -_NEGATIVE * level) > _MOST_NEGATIVE * np.count_nonzero(sample):
+        raise InputError(
+            f"The scan goes down to {sample.min():.3g}, and scanner effects need 0 to mean no "
+            "signal. Give a magnitude image, not a normalised one."
+        )
 
 
 def bias_field(

@@ -18,6 +18,7 @@ from scipy import ndimage, optimize
 from knownbrain.anatomy.smoothing import Window, blur
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Box, Grid
+from knownbrain.core.notices import notify
 from knownbrain.core.threads import run_jobs
 from knownbrain.core.volumes import Image, embed, stacked
 
@@ -140,6 +141,12 @@ def _fit_blur(real: np.ndarray, fractions: np.ndarray, usable: np.ndarray, grid:
     widest = min(1.2 * grid.spacing.max(), MAX_PSF_MM / FWHM_PER_SIGMA)
     options = {"xatol": 0.02}
     best = optimize.minimize_scalar(misfit, bounds=(0, widest), method="bounded", options=options)
+    if best.x > 0.9 * widest:
+        notify(
+            f"The point spread comes out at {best.x * FWHM_PER_SIGMA:.1f} mm, the widest that is "
+            "tried. The scan is blurred, or its fractions are misaligned. --psf sets the width.",
+            routine=False,
+        )
     return round(float(best.x), 2)
 
 

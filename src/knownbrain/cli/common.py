@@ -145,6 +145,8 @@ def _thinning(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
 
     named = result.manifest["regions"][:_SUMMARY_ROWS] or ["cortex"]
     truth: Any = result.truth if len(named) == 1 else last
+    if truth is last:
+        print(f"The last scan, at level {last[0].level_mm:g} mm:")
     rows = [
         (f"{r.scan} {r.region}", *map(thinning_in_words, (r.asked, r.achieved, r.closest)))
         for r in truth

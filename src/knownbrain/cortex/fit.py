@@ -1,4 +1,4 @@
-"""Whether white surfaces lie where a T1 scan turns from bright to dark."""
+"""Whether surfaces lie where a T1 scan turns from bright to dark."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,19 +15,20 @@ _STEP_MM = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """Pairs of points, just inside and just outside a white surface: (2, N, 3)."""
+    """Pairs of points, just inside and just outside a surface: (2, N, 3)."""
 
     points: np.ndarray
 
     @classmethod
-    def of(cls, hemispheres: Sequence[Hemisphere]) -> "Probes":
+    def of(cls, hemispheres: Sequence[Hemisphere], kind: str = "white") -> "Probes":
         parts = []
         for side in hemispheres:
             # The thinnest part holds the medial wall, where there is no edge to see.
             chosen = np.flatnonzero(side.thickness >= np.percentile(side.thickness, 15))
             chosen = chosen[:: len(chosen) // _SAMPLES + 1]
-            step = _STEP_MM * side.white.normals[chosen]
-            parts.append(side.white.vertices[chosen] + np.stack([-step, step]))
+            surface = getattr(side, kind)
+            step = _STEP_MM * surface.normals[chosen]
+            parts.append(surface.vertices[chosen] + np.stack([-step, step]))
         return cls(np.concatenate(parts, axis=1))
 
     def transformed(self, matrix: np.ndarray) -> "Probes":
@@ -45,6 +46,9 @@ class Probes:
         """The share of the pairs that are brighter inside: near 1 for a fit, 0.5 by chance."""
         return float((self._drops(scan) > 0).mean())
 
+    def contrast(self, scan: Image, shift: np.ndarray | float = 0) -> float:
+        return float(self._drops(scan, shift).mean())
+
     def reversal(self, scan: Image) -> float:
         return float((self._drops(scan) < 0).mean())
 
@@ -52,9 +56,9 @@ class Probes:
         """The nearby shift that gives the most contrast, and the share of that which is missed."""
         options = {"initial_simplex": np.eye(4, 3), "xatol": 0.02, "fatol": np.inf}
         best = optimize.minimize(
-            lambda shift: -self._drops(scan, shift).mean(),
+            lambda shift: -self.contrast(scan, shift),
             np.zeros(3),
             method="Nelder-Mead",
             options=options,
         )
-        return best.x, float(1 + self._drops(scan).mean() / best.fun) if best.fun < 0 else 0.0
+        return best.x, float(1 + self.contrast(scan) / best.fun) if best.fun < 0 else 0.0

@@ -53,6 +53,15 @@ class Hemisphere:
     def centre(self) -> np.ndarray:
         return self.white.vertices.mean(axis=0)
 
+    @property
+    def pial_offset(self) -> np.ndarray:
+        """The shift of the pial surface that best explains its vertices' sideways steps."""
+        normals, steps = self.white.normals, self.pial.vertices - self.white.vertices
+        sideways = steps - normals * (steps * normals).sum(axis=1, keepdims=True)
+        return np.linalg.lstsq(len(steps) * np.eye(3) - normals.T @ normals, sideways.sum(axis=0))[
+            0
+        ]
+
     def faces_towards(self, other: "Hemisphere", patch: np.ndarray) -> bool:
         """Whether a patch of vertices lies on the side of the other hemisphere."""
         offset = self.white.vertices[patch].mean(axis=0) - self.centre

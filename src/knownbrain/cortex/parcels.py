@@ -13,15 +13,15 @@ from knownbrain.core.surface import HEMISPHERES, Surface
 from knownbrain.core.text import name_key
 
 _WALL_NAMES = re.compile(
-    r"(ctx)?([lr]h?)?(unknown|corpuscallosum|none|unlabell?ed|background.*|.*medialwall)|"
+    r"(ctx)?([lr]h?)?(unknown|corpuscallosum|none|unlabell?ed|background|.*medialwall)|"
 )
 _SIDE = re.compile(r"^(?:ctx[-_.])?(?:(left|lh|l)|right|rh|r)[-_ .]+", re.IGNORECASE)
-_WHOLE = {"lh": FREESURFER.find("Left-Cerebral-Cortex"), "rh": FREESURFER.find("42")}
+_WHOLE = {"lh": 3, "rh": 42}
+_DESTRIEUX = {"lh": 11100, "rh": 12100}
 _FREESURFER_IDS = {label.name: n for n, label in FREESURFER.labels.items()}
 _FIRST_OTHER_ID = 1_000_000
-_LEAST_CORTEX = 0.75
 # Labels in another order of vertices change along nearly every edge.
-_MOST_BORDER = 0.6
+_MOST_BORDER, _LEAST_TELLING = 0.6, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Parcels:
     def of_walls(cls, walls: Sequence[np.ndarray]) -> "Parcels":
         """One region for each hemisphere."""
         pairs = zip(walls, HEMISPHERES, strict=True)
-        return cls(tuple(np.where(wall, 0, min(_WHOLE[side])) for wall, side in pairs), {})
+        return cls(tuple(np.where(wall, 0, _WHOLE[side]) for wall, side in pairs), {})
 
     @classmethod
     def of_annots(cls, annots: Sequence[tuple[np.ndarray, Mapping[int, str]]]) -> "Parcels":
@@ -47,6 +47,8 @@ class Parcels:
             for n, key in enumerate(used.tolist()):
                 if not _WALL_NAMES.fullmatch(name_key(name := table.get(key, ""))):
                     name = f"ctx-{side}-{' '.join(_SIDE.sub('', name).split())}"
+                    if _is_destrieux(table):
+                        known[name] = _DESTRIEUX[side] + key
                     numbers[n] = known.setdefault(name, _FIRST_OTHER_ID + len(known))
                     names[int(numbers[n])] = name
             ids.append(numbers[places])
@@ -56,9 +58,11 @@ class Parcels:
     def cortex(self) -> list[np.ndarray]:
         return [ids > 0 for ids in self.ids]
 
-    def is_complete(self, side: int) -> bool:
-        """Whether all of a hemisphere's cortex is labelled, and not just a few regions."""
-        return bool(self.cortex[side].mean() > _LEAST_CORTEX)
+    def filled(self, side: int, cortex: np.ndarray) -> "Parcels":
+        """With these vertices of one hemisphere as cortex of no region, where they have none."""
+        ids = list(self.ids)
+        ids[side] = np.where(cortex & (ids[side] == 0), _WHOLE[HEMISPHERES[side]], ids[side])
+        return Parcels(tuple(ids), self.names)
 
     def without(self, vertices: Sequence[np.ndarray]) -> "Parcels":
         pairs = zip(vertices, self.ids, strict=True)
@@ -83,11 +87,18 @@ class Parcels:
                 f"hold '{region}', or a value for each vertex with --map."
             )
         labels = {n: Label(name, Tissue.GM) for n, name in self.names.items()}
-        chosen = list(Atlas("the annots", labels, groups).find(wanted) - {0})
+        # The atlas overlooks case and punctuation, which may be all that two names differ by.
+        spellings = {wanted, *(f"ctx-{side}-{wanted}" for side in HEMISPHERES)}
+        chosen = [n for n, name in self.names.items() if name in spellings and wanted not in groups]
+        chosen = chosen or list(Atlas("the annots", labels, groups).find(wanted) - {0})
         masks = [np.isin(ids, chosen) for ids in self.ids]
         if not any(mask.any() for mask in masks):
             raise InputError(f"No vertex of the cortex is in '{region}'. Name another region.")
         return masks
+
+
+def _is_destrieux(table: Mapping[int, str]) -> bool:
+    return set(table) == set(range(76)) and table[1].endswith("S_frontomargin")
 
 
 def check_annot(keys: np.ndarray, surface: Surface) -> None:
@@ -100,5 +111,5 @@ def check_annot(keys: np.ndarray, surface: Surface) -> None:
     start, end = keys[surface.edges.T]
     # Small regions have much border by nature, so the test is against shuffled labels.
     by_chance = 1 - ((np.unique(keys, return_counts=True)[1] / len(keys)) ** 2).sum()
-    if (start != end).mean() > _MOST_BORDER * by_chance:
+    if by_chance > _LEAST_TELLING and (start != end).mean() > _MOST_BORDER * by_chance:
         raise InputError(f"Its regions lie scattered, so it is of another mesh. {remedy}")

@@ -88,7 +88,9 @@ def _from_freesurfer(file: io.BytesIO, name: str) -> Annot:
 def load_values(source: ValueSource) -> np.ndarray:
     """Read FreeSurfer's curv format, GIFTI, an MGH or NIfTI overlay, or a column of text."""
     with blame(describe(source)), explaining_damage("a value for each vertex"):
-        values = np.squeeze(source if isinstance(source, np.ndarray) else _read_values(source))
+        values = np.squeeze(
+            source if isinstance(source, np.ndarray | list) else _read_values(source)
+        )
         if values.ndim != 1:
             raise InputError(f"Its shape is {values.shape}. Give one value for each vertex.")
         return values.astype(np.float64)

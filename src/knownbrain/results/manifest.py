@@ -64,7 +64,7 @@ def _fingerprint(source: Any) -> dict[str, str | None]:
         path = Path(source).expanduser().absolute()
         with path.open("rb") as file:
             return {"path": str(path), "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
-    if isinstance(source, Surface | GiftiImage | np.ndarray):
+    if isinstance(source, Surface | GiftiImage | np.ndarray | list):
         return {"path": None, "sha256": hashlib.sha256(_mesh_bytes(source)).hexdigest()}
     ours = hasattr(source, "grid")
     voxels = np.asarray(source.data if ours else source.dataobj)
@@ -76,8 +76,8 @@ def _fingerprint(source: Any) -> dict[str, str | None]:
 def _mesh_bytes(source: Any) -> bytes:
     if isinstance(source, Surface):
         return source.vertices.tobytes() + source.faces.tobytes()
-    arrays = [source] if isinstance(source, np.ndarray) else [a.data for a in source.darrays]
-    return b"".join(array.tobytes() for array in arrays)
+    arrays = [a.data for a in source.darrays] if isinstance(source, GiftiImage) else [source]
+    return b"".join(np.asarray(array).tobytes() for array in arrays)
 
 
 def write_manifest(manifest: Mapping[str, Any], folder: Path) -> None:

@@ -64,8 +64,8 @@ class Thinning:
         if not missed <= max(VOLUME_TOLERANCE * abs(self.mesh_mm3), _LEAST_VOLUME_MM3):
             raise AccuracyError(
                 f"At {self.level:g} mm, the surfaces lose {self.mesh_mm3:.4g} cubic mm but the "
-                f"voxels {self.voxels_mm3:.4g}. The surfaces cut too deeply through themselves or "
-                "each other. Repair them, or give smaller levels."
+                f"voxels {self.voxels_mm3:.4g}. Where they are thinned, they cross themselves or "
+                "each other. Repair them, or thin a wider region."
             )
         return {"worst_vertex_mm": worst, "mesh_mm3": self.mesh_mm3, "voxels_mm3": self.voxels_mm3}
 

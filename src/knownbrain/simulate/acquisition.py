@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from knownbrain.anatomy.atlas import Tissue
-from knownbrain.appearance.intensity import alter_intensity, white_level
+from knownbrain.appearance.intensity import alter_intensity, check_magnitude, white_level
 from knownbrain.appearance.scanner import Draw, Scanner
 from knownbrain.appearance.tissue import Carry
 from knownbrain.core.grid import Reorientation
@@ -47,7 +47,13 @@ class Acquisition:
 
     def __post_init__(self) -> None:
         if self.scanner.alters_intensity:  # refuse now, and not after the solve
-            white_level(self.subject.image, _white(self._tissues.data))
+            check_magnitude(
+                image := self.subject.image, white_level(image, _white(self._tissues.data))
+            )
+            for (
+                rescan
+            ) in self.rescans:  # its white matter is not known yet, but is among its brightest
+                check_magnitude(rescan.image, np.percentile(rescan.image.data[::2, ::2, ::2], 99))
 
     @cached_property
     def _tissues(self) -> Labels:

@@ -68,8 +68,8 @@ class Brain:
         own, deep = cropped(own, box), _deep_structures(segmentation)
         if deep is not None:  # with their mixed voxels
             deep = within_distance(deep[box], grid.spacing, grid.spacing.max())
-        blend = Blend.of(sides, _ribbon(sides, parcels), grid.crop(box), own, deep)
-        with blame(describe(source)):
+        blend = Blend.of(sides, parcels.cortex, grid.crop(box), own, deep)
+        with blame(", ".join(map(describe, fractions or [source]))):
             renderer = TissueRenderer.fit(scan, box, blend.fractions, look)
         return cls(scan, sides, parcels, segmentation, blend, renderer)
 
@@ -127,11 +127,3 @@ def _deep_structures(segmentation: Segmentation | None) -> np.ndarray | None:
     deep = (group("brain") - drawn) | group("ventricles") | segmentation.atlas.named("choroid")
     mask = segmentation.mask(deep)
     return mask if mask.any() else None
-
-
-def _ribbon(sides: Sequence[Hemisphere], parcels: Parcels) -> list[np.ndarray]:
-    """The vertices of all the cortex, even where an annot labels only some of it."""
-    return [
-        cortex if parcels.is_complete(n) else cortex | ~sides[n].medial_wall(sides[1 - n])
-        for n, cortex in enumerate(parcels.cortex)
-    ]

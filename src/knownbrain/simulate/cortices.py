@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,9 @@ MOST_THINNING_MM = 10
 _NO_FIT, _WEAK_FIT = 0.75, 0.9
 # A shift counts when it is this long in mm, and costs this share of the contrast.
 _OFF, _SLIGHTLY_OFF = (0.7, 0.04), (0.3, 0.015)
+_PIAL_OFF_MM = 0.5
 _MOST_OUTSIDE = 0.02
+_LEAST_LABELLED = 0.75
 _SIDE_IN_NAME = re.compile(r"(?<![a-z0-9])(?:(lh|left|l)|rh|right|r)(?![a-z0-9])")
 
 
@@ -43,9 +46,14 @@ def load_hemispheres(
 ) -> tuple[list[Hemisphere], dict[str, float]]:
     """The surfaces in the world, and how well they fit the scan."""
     stored = [read_surface(source) for source in (*white, *pial)]
+    roles = [f"{side} {kind}" for kind in ("white", "pial") for side in ("left", "right")]
+    names = [_name(source, role) for source, role in zip((*white, *pial), roles, strict=True)]
+    # A surface that was written again by a script has often lost the footer that the others keep.
+    recorded = next((each.from_tkr for each in stored if each.from_tkr is not None), None)
+    stored = [replace(s, from_tkr=recorded) if s.from_tkr is None else s for s in stored]
     meshes = []
-    for source, each in zip((*white, *pial), stored, strict=True):
-        with blame(describe(source)):
+    for name, each in zip(names, stored, strict=True):
+        with blame(name):
             meshes.append(oriented(each.surface))
     choices = [each.placements(frame, scan.grid) for each in stored]
     tried, errors = [], []
@@ -56,7 +64,7 @@ def load_hemispheres(
             for m, matrix in zip(meshes, matrices, strict=True)
         ]
         try:
-            sides = [_paired(placed[n], placed[n + 2], white[n], pial[n]) for n in range(2)]
+            sides = [_paired(placed[n], placed[n + 2], names[n], names[n + 2]) for n in range(2)]
         except InputError as error:
             errors.append(error)
         else:
@@ -66,22 +74,41 @@ def load_hemispheres(
     _, sides, matrices = max(tried, key=lambda entry: entry[0])
     fit = {}
     for n, side in enumerate(sides):
-        with blame(describe(white[n])):
+        with blame(names[n]):
             fit[HEMISPHERES[n]] = _check_fit(
-                Probes.of([side]), scan, stored[n], matrices[n], white[n]
+                Probes.of([side]), scan, stored[n], matrices[n], names[n]
             )
-    with blame(f"{describe(white[0])} and {describe(white[1])}"):
+        with blame(names[n + 2]):
+            _check_pial(side, scan)
+    with blame(f"{names[0]} and {names[1]}"):
         check_sides(*sides)
     return sides, fit
 
 
-def _paired(white: Any, pial: Any, *sources: object) -> Hemisphere:
-    with blame(" and ".join(map(describe, sources))):
+def _name(source: object, role: str) -> str:
+    return describe(source) if isinstance(source, str | os.PathLike) else f"The {role} surface"
+
+
+def _paired(white: Any, pial: Any, *names: str) -> Hemisphere:
+    with blame(" and ".join(names)):
         return Hemisphere.of(white, pial)
 
 
+def _check_pial(side: Hemisphere, scan: Image) -> None:
+    """Its own edge is too faint in the sulci to judge by, so the white surface must agree."""
+    offset = side.pial_offset
+    if np.linalg.norm(offset) > _PIAL_OFF_MM:
+        probes = Probes.of([side], "pial")
+        if probes.contrast(scan, -offset) > probes.contrast(scan):
+            x, y, z = offset.round(1) + 0.0
+            raise InputError(
+                f"It lies ({x:g}, {y:g}, {z:g}) mm off its white surface and the scan. "
+                "Give both from the same run, in the same frame."
+            )
+
+
 def _check_fit(
-    probes: Probes, scan: Image, stored: StoredSurface, matrix: np.ndarray, source: object
+    probes: Probes, scan: Image, stored: StoredSurface, matrix: np.ndarray, name: str
 ) -> float:
     agreement, outside = probes.agreement(scan), probes.outside(scan)
     shift, missed = probes.best_shift(scan)
@@ -96,10 +123,12 @@ def _check_fit(
         best, cause = max(others, key=lambda entry: entry[0])
         if best <= max(_WEAK_FIT, agreement):
             cause = _cause(probes, scan, shift)
+            if stored.frame == "tkr" and stored.from_tkr is None:
+                cause += " The file does not record its volume, so that scan must be unchanged."
         raise InputError(f"It does not fit the scan. {cause}")
     if agreement < _WEAK_FIT or (distance > _SLIGHTLY_OFF[0] and missed > _SLIGHTLY_OFF[1]):
         notify(
-            f"{describe(source)} fits the scan poorly: {agreement:.0%} of it lies on an edge, and "
+            f"{name} fits the scan poorly: {agreement:.0%} of it lies on an edge, and "
             f"a shift of {distance:.1f} mm would fit best. Look at the report.",
             routine=False,
         )
@@ -174,7 +203,13 @@ def _load_parcels(
     parcels, unmarked = Parcels.of_annots(tables), []
     if not any(cortex.any() for cortex in parcels.cortex):
         raise InputError(f"{describe(annots[0])}: It labels no cortex. Give a parcellation.")
-    for source, wall, cortex in zip(annots, walls, parcels.cortex, strict=True):
+    for n, (source, wall, cortex) in enumerate(zip(annots, walls, parcels.cortex, strict=True)):
+        if cortex.mean() < _LEAST_LABELLED:
+            notify(
+                f"{describe(source)} labels only {cortex.mean():.0%} of the surface. The rest is "
+                "cortex too, but for the patch where the white and pial surfaces meet."
+            )
+            parcels = parcels.filled(n, ~wall)
         unmarked.append(wall & (cortex[wall].sum() > 0.5 * wall.sum()))
         if unmarked[-1].any():
             notify(

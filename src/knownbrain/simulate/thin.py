@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from functools import partial
+from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -98,11 +99,13 @@ def simulate_thinning(
     maps = None if maps is None else as_pair("maps", maps)
     triple = None if fractions is None else as_triple("fractions", fractions)
     depths, look, scanner = _as_levels(levels), as_look(render), Scanner.or_plain(scanner)
-    regions = list(dict.fromkeys([regions] if isinstance(regions, str) else map(str, regions)))
+    regions = list(
+        dict.fromkeys(map(str, [regions] if isinstance(regions, str | int) else regions or ()))
+    )
     require_choice("surface frame", surface_frame, (None, *get_args(Frame)))
     check_seed(seed)
-    if not 0 <= taper <= 200:
-        raise InputError(f"A taper of {taper:g} mm makes no sense. Give 0 to 200.")
+    if not (isinstance(taper, Real) and 0 <= float(taper) <= 200):
+        raise InputError(f"A taper of {taper} makes no sense. Give 0 to 200 mm.")
     if mask is not None and triple is not None:
         raise InputError("The fractions already say what is inside the skull. Leave out the mask.")
 
@@ -114,7 +117,7 @@ def simulate_thinning(
         parcels = find_cortex(annot, sides, scan.grid, segmentation)
         with blame("--region"):
             named = {name: parcels.find(name) for name in regions}
-        pattern = _pattern(sides, parcels, list(named.values()), taper, maps)
+        pattern = _pattern(sides, parcels, named, taper, maps)
         brain = Brain.of(scan, image, sides, parcels, segmentation, mask, triple, look)
         series = Levels.of(brain, pattern, scanner, seed)
         measured = []
@@ -160,7 +163,7 @@ def _as_levels(levels: Any) -> list[float]:
         values = np.atleast_1d(np.asarray(levels, float))
     except (TypeError, ValueError):
         raise InputError(f"{levels!r} are not levels. Give millimetres, or 'paper'.") from None
-    if values.ndim != 1 or not 0 < len(values) <= MAX_LEVELS:
+    if levels is None or values.ndim != 1 or not 0 < len(values) <= MAX_LEVELS:
         raise InputError(f"Give 1 to {MAX_LEVELS} levels.")
     if wrong := [value for value in values if not 0 <= value <= MOST_THINNING_MM]:
         raise InputError(
@@ -173,7 +176,7 @@ def _as_levels(levels: Any) -> list[float]:
 def _pattern(
     sides: Sequence[Hemisphere],
     parcels: Parcels,
-    regions: list[list[np.ndarray]],
+    regions: dict[str, list[np.ndarray]],
     taper: float,
     maps: Sequence[ValueSource] | None,
 ) -> list[np.ndarray]:
@@ -181,18 +184,21 @@ def _pattern(
     pattern = [cortex.astype(np.float64) for cortex in parcels.cortex]
     if regions:
         for n, side in enumerate(sides):
-            chosen = np.logical_or.reduce([masks[n] for masks in regions])
-            if not (parcels.is_complete(n) and np.array_equal(chosen, parcels.cortex[n])):
+            chosen = np.logical_or.reduce([masks[n] for masks in regions.values()])
+            if not np.array_equal(chosen, parcels.cortex[n]):
                 pattern[n] = attenuation(side.white, chosen, taper)
-        if 0 < (peak := max(values.max() for values in pattern)) < 1:
-            notify(
-                f"The region is too narrow for a taper of {taper:g} mm, and reaches only "
-                f"{peak:.0%} of each level. A shorter --taper thins more of it."
-            )
+        for name, masks in regions.items():
+            if (peak := np.concatenate(pattern)[np.concatenate(masks)].max()) < 1:
+                notify(
+                    f"{name} is too narrow for a taper of {taper:g} mm, and reaches only "
+                    f"{peak:.0%} of each level. A shorter --taper thins more of it."
+                )
     if maps:
         pattern = [a * b for a, b in zip(pattern, load_depths(maps, sides), strict=True)]
     if not any(values.any() for values in pattern):
-        raise InputError("No vertex of the cortex would be thinned. Check the map and the regions.")
+        raise InputError(
+            "No vertex of the cortex would be thinned. Check the map, the regions and the taper."
+        )
     return pattern
 
 
@@ -203,7 +209,10 @@ def _regions(parcels: Parcels, named: dict[str, list[np.ndarray]]) -> dict[str, 
     singles = [(name, [ids == number]) for number, name in parcels.names.items()]
     for name, masks in (*named.items(), *groups, *singles):
         vertices = np.flatnonzero(np.concatenate(masks))
-        if len(vertices) and name.casefold() not in map(str.casefold, regions):
+        namesakes = (
+            known for other, known in regions.items() if other.casefold() == name.casefold()
+        )
+        if len(vertices) and not any(np.array_equal(r.vertices, vertices) for r in namesakes):
             found = np.unique(ids[vertices]).tolist()
             regions[name] = Region(
                 vertices, parcels.freesurfer_id(*found) if len(found) == 1 else None
