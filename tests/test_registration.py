@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from phantoms import VOXEL_ORDERS, centred_grid, distance, points, stored_as
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -7,7 +8,7 @@ from scipy.spatial.transform import Rotation
 import knownbrain as kb
 from knownbrain.anatomy.agreement import Agreement, agreement, require_same_brain
 from knownbrain.anatomy.deformable import unfolded
-from knownbrain.anatomy.itk import from_itk, to_itk
+from knownbrain.anatomy.itk import to_itk
 from knownbrain.anatomy.registration import Registration, register
 from knownbrain.core.notices import collect_notices
 from knownbrain.core.threads import use_threads
@@ -66,7 +67,7 @@ def test_simpleitk_sees_each_voxel_at_its_place():
     place = theirs.TransformIndexToPhysicalPoint((3, 7, 11))
     assert place == pytest.approx(image.grid.to_world([3, 7, 11]) * [-1, -1, 1])
     assert theirs[3, 7, 11] == image.data[3, 7, 11]
-    assert np.array_equal(from_itk(theirs, image.grid).data, image.data)
+    assert np.array_equal(sitk.GetArrayFromImage(theirs).T, image.data)
 
 
 @pytest.mark.parametrize("stripped", [False, True])

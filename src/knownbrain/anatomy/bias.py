@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from knownbrain.core.grid import Box, Grid
+from knownbrain.anatomy.smoothing import interpolate
+from knownbrain.core.grid import Box
 from knownbrain.core.volumes import Image
 
 _SAMPLE_MM = 5
@@ -37,7 +38,10 @@ def bias_field(image: Image, box: Box, brain: np.ndarray, steps: tuple[int, ...]
         log = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(small)).T
     # Away from the brain the spline has no data, and may swing far.
     log = np.clip(log, log[used].min(), log[used].max()) - np.median(log[used])
-    return _stretched(np.exp(log), box, strides, image.grid)
+    gain = np.exp(log).T
+    for axis, size in enumerate(image.grid.shape):
+        gain = interpolate(gain, 2 - axis, (np.arange(size) - box[axis].start) / strides[axis])
+    return gain.T
 
 
 @contextmanager
@@ -52,17 +56,3 @@ def _one_itk_thread() -> Iterator[None]:
             yield
         finally:
             sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(before)
-
-
-def _stretched(samples: np.ndarray, box: Box, strides: np.ndarray, grid: Grid) -> np.ndarray:
-    """Linear between the samples, and constant past the outermost."""
-    values = samples.T
-    for axis in range(3):
-        along, last = 2 - axis, samples.shape[axis] - 1
-        places = np.clip((np.arange(grid.shape[axis]) - box[axis].start) / strides[axis], 0, last)
-        low = places.astype(int)
-        share = (places - low).astype(np.float32).reshape(-1, *[1] * axis)
-        above = values.take(np.minimum(low + 1, last), along) * share
-        values = values.take(low, along) * (1 - share)
-        values += above
-    return values.T

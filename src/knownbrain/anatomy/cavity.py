@@ -66,9 +66,7 @@ def _check_mask(mask: np.ndarray, brain: np.ndarray) -> None:
 
 def _bare_share(tissues: np.ndarray) -> float:
     """Of the main body alone, so that a stray island does not count as missing CSF."""
-    parts, count = ndimage.label(tissues.T)
-    if count > 1:
-        tissues = tissues * (parts == np.bincount(parts[parts > 0]).argmax()).T
+    tissues = tissues * largest_part(tissues.T > 0).T
     bare = surface = 0
     for axis in range(3):
         along = np.moveaxis(tissues, axis, 0)
@@ -91,6 +89,11 @@ def within_distance(mask: np.ndarray, spacing: np.ndarray, radius: float) -> np.
             np.minimum(after[n:], farther[:-n], out=after[n:])
             np.minimum(after[:-n], farther[n:], out=after[:-n])
     return squared <= limit
+
+
+def largest_part(mask: np.ndarray) -> np.ndarray:
+    parts, count = ndimage.label(mask)
+    return mask if count < 2 else parts == np.bincount(parts[mask]).argmax()
 
 
 def holes(mask: np.ndarray) -> np.ndarray:

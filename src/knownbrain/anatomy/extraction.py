@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from knownbrain.anatomy.atlas import Tissue
-from knownbrain.anatomy.cavity import holes, within_distance
+from knownbrain.anatomy.cavity import holes, largest_part, within_distance
 
 # Depths are millimetres below the fitted template's surface, and negative outside it.
 REACH_MM = 8
@@ -50,11 +50,6 @@ def extract_brain(
     brain = sure | (tissue & within_distance(core, spacing, bridge + 1.5))
     wide = within_distance(largest_part(brain), spacing, _SULCUS_MM + max(_RIM_MM, spacing.min()))
     return _one_solid(~within_distance(~wide, spacing, _SULCUS_MM))
-
-
-def largest_part(mask: np.ndarray) -> np.ndarray:
-    parts, count = ndimage.label(mask)
-    return mask if count < 2 else parts == np.bincount(parts[mask]).argmax()
 
 
 def _one_solid(mask: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from knownbrain.core.grid import Grid
 from knownbrain.core.volumes import Image, Labels
 
 # Its own inverse, so it also takes LPS to RAS.
@@ -21,10 +20,3 @@ def to_itk(volume: Image | Labels) -> Any:
     image.SetOrigin((_FLIP * volume.grid.affine[:3, 3]).tolist())
     image.SetDirection((_FLIP[:, None] * volume.grid.directions).ravel().tolist())
     return image
-
-
-def from_itk(image: Any, grid: Grid) -> Image:
-    """The values of a SimpleITK image that lies on `grid`."""
-    import SimpleITK as sitk
-
-    return Image(sitk.GetArrayFromImage(image).T, grid)

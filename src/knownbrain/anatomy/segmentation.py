@@ -70,6 +70,12 @@ class Segmentation:
         return self.per_voxel(np.isin(self.ids, list(ids)))
 
 
+def white_matter(tissues: np.ndarray) -> np.ndarray:
+    """White matter, or all tissue if the labels do not tell it from grey."""
+    white = tissues == Tissue.WM.value
+    return white if white.any() else tissues == Tissue.GM.value
+
+
 def some(items: list[int] | list[str], most: int = 6) -> str:
     """The start of a list, for a message."""
     rest = f" and {len(items) - most} more" if len(items) > most else ""

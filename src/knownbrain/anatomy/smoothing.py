@@ -48,7 +48,8 @@ class Window:
     def to_voxels(self, blocks: np.ndarray) -> np.ndarray:
         values = blocks.astype(np.float32)
         for axis in (2, 1, 0):
-            values = _stretch(values, axis, self.steps[axis], self.grid.shape[2 - axis])
+            voxels = np.arange(self.grid.shape[2 - axis])
+            values = interpolate(values, axis, (voxels + 0.5) / self.steps[axis] - 0.5)
         return values.T
 
 
@@ -66,11 +67,14 @@ def local_mean(values: np.ndarray, weights: np.ndarray, grid: Grid, sigma_mm: fl
     )
 
 
-def _stretch(blocks: np.ndarray, axis: int, step: int, length: int) -> np.ndarray:
-    at = np.clip((np.arange(length) + 0.5) / step - 0.5, 0, blocks.shape[axis] - 1)
-    low = at.astype(int)
-    share = (at - low).astype(np.float32).reshape(-1, *[1] * (2 - axis))
-    return blocks.take(low, axis) * (1 - share) + blocks.take(low + 1, axis, mode="clip") * share
+def interpolate(values: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
+    """Linear between the samples along one axis, and constant past the outermost."""
+    places = np.clip(places, 0, values.shape[axis] - 1)
+    low = places.astype(int)
+    share = (places - low).astype(np.float32).reshape(-1, *[1] * (2 - axis))
+    out = values.take(low, axis) * (1 - share)
+    out += values.take(low + 1, axis, mode="clip") * share
+    return out
 
 
 def match_gain(

@@ -1,6 +1,7 @@
 """Triangle meshes in the world."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Surface:
         """Three (from, to) rows for each face."""
         return self.faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
 
-    @property
+    @cached_property
     def volume(self) -> float:
         """What a closed mesh encloses, in cubic millimetres. Negative if its normals point in."""
         a, b, c = (self.vertices - self.vertices.mean(axis=0))[self.faces.T]

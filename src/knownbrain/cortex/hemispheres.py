@@ -84,6 +84,10 @@ def _sorted_faces(surface: Surface) -> np.ndarray:
     return faces[np.lexsort(faces.T)]
 
 
+def medial_walls(left: Hemisphere, right: Hemisphere) -> list[np.ndarray]:
+    return [left.medial_wall(right), right.medial_wall(left)]
+
+
 def check_sides(left: Hemisphere, right: Hemisphere) -> None:
     offset = right.centre - left.centre
     if np.linalg.norm(offset) < 1:

@@ -55,9 +55,7 @@ def read_table(
     `columns`, in this order.
     """
     with blame(os.fspath(source)):
-        path = require_file(source)
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"It is over the limit of {MAX_BYTES:,} bytes. Is it the right file?")
+        path = _small_file(source)
         content = path.read_bytes()
         readings = list(
             _sheets(path) if content.startswith(b"PK\3\4") else _splits(decode(content, source))
@@ -83,9 +81,7 @@ def read_table(
 
 def read_numbers(source: str | os.PathLike[str]) -> list[float]:
     """One long column of numbers, with or without a heading."""
-    path = require_file(source)
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"It is over the limit of {MAX_BYTES:,} bytes. Is it the right file?")
+    path = _small_file(source)
     numbers: list[float] = []
     for n, line in enumerate(decode(path.read_bytes(), source).splitlines(), 1):
         if not (cell := line.strip(' \t;,"')) or cell.startswith("#"):
@@ -98,6 +94,13 @@ def read_numbers(source: str | os.PathLike[str]) -> list[float]:
             except InputError as error:
                 raise InputError(f"Line {n}: {error} Give one number a line.") from None
     return numbers
+
+
+def _small_file(source: str | os.PathLike[str]) -> Path:
+    path = require_file(source)
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"It is over the limit of {MAX_BYTES:,} bytes. Is it the right file?")
+    return path
 
 
 def _find_columns(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, int] | None:

@@ -14,6 +14,7 @@ import numpy as np
 from nibabel.gifti import GiftiImage
 
 from knownbrain.core.errors import InputError
+from knownbrain.core.grid import Box
 from knownbrain.core.surface import Surface
 from knownbrain.formats.raw import describe
 
@@ -39,6 +40,11 @@ def make_manifest(
     }
 
 
+def view_of(point: np.ndarray, box: Box) -> dict[str, Any]:
+    """Where the report looks: a world point, and a box of the scan's voxels."""
+    return {"point": point.tolist(), "box": [[span.start, span.stop] for span in box]}
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
@@ -48,11 +54,7 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if (
-        dataclasses.is_dataclass(value)
-        and not isinstance(value, Surface)
-        and not hasattr(value, "grid")
-    ):
+    if dataclasses.is_dataclass(value) and not hasattr(value, "grid"):
         items = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"type": type(value).__name__} | _plain(items)
     return describe(value)

@@ -3,24 +3,21 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from knownbrain.core.errors import InputError
-from knownbrain.core.threads import run_jobs
 from knownbrain.core.volumes import Image, Labels
 from knownbrain.formats.volumes import load_image, load_labels
-from knownbrain.formats.writing import save_volume
-from knownbrain.results.folder import result_folder
-from knownbrain.results.manifest import read_manifest, write_manifest
+from knownbrain.results.manifest import read_manifest
+from knownbrain.results.outputs import SingleScan
 
 TISSUES = ("csf", "gm", "wm")
 _FILES = {name: f"{name}.nii.gz" for name in ("image", *TISSUES, "mask", "labels")}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Prepared:
+class Prepared(SingleScan):
     """What `prepare` makes of a scan. Every volume is on that scan's grid."""
 
     image: Image  # without its bias field
@@ -31,24 +28,13 @@ class Prepared:
     wm: Image
     manifest: Mapping[str, Any]
 
-    @property
-    def notices(self) -> tuple[str, ...]:
-        """The choices that knownbrain made for you, and its doubts."""
-        return tuple(self.manifest.get("notices", ()))
+    def _volumes(self) -> dict[str, Image | Labels]:
+        return {file: getattr(self, name) for name, file in _FILES.items()}
 
-    def save(
-        self, folder: str | os.PathLike[str], *, force: bool = False, report: bool = True
-    ) -> Path:
-        """Write the folder, whole or not at all. `force` replaces an earlier result."""
-        with result_folder(folder, self.manifest, force=force) as draft:
-            run_jobs(partial(save_volume, getattr(self, n), draft / f) for n, f in _FILES.items())
-            if report:
-                from knownbrain.results.reports.prepared import page
+    def _page(self) -> str:
+        from knownbrain.results.reports.prepared import page
 
-                (draft / "report.html").write_text(page(self), "utf-8", "replace")
-            files = [*["report.html"] * report, *_FILES.values()]
-            write_manifest({**self.manifest, "files": files}, draft)
-        return Path(folder).expanduser().resolve()
+        return page(self)
 
 
 def load_prepared(folder: str | os.PathLike[str]) -> Prepared:

@@ -22,6 +22,7 @@ from knownbrain.formats.warps import load_field, save_field
 from knownbrain.formats.writing import save_volume
 from knownbrain.results.folder import result_folder
 from knownbrain.results.manifest import FILE_NAME, read_manifest, write_manifest
+from knownbrain.results.outputs import Output
 from knownbrain.results.truth import Truth, read_truth, write_truth
 
 _SUFFIX = ".nii.gz"
@@ -92,17 +93,12 @@ class Scans(Sequence[Scan]):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
+class Result(Output):
     """The scans, their truth, and the record of how they were made."""
 
     scans: Sequence[Scan]
     truth: tuple[Truth, ...]
     manifest: Mapping[str, Any]
-
-    @property
-    def notices(self) -> tuple[str, ...]:
-        """The choices that knownbrain made for you."""
-        return tuple(self.manifest.get("notices", ()))
 
     def save(
         self,

@@ -8,7 +8,7 @@ import numpy as np
 from knownbrain.core.errors import AccuracyError
 from knownbrain.core.surface import Surface
 from knownbrain.results.thickness import closest_thickness, paired_thickness
-from knownbrain.results.truth import Truth
+from knownbrain.results.truth import Truth, rounded
 
 # Float32 coordinates are this coarse, a metre from the origin.
 VERTEX_TOLERANCE_MM = 2e-4
@@ -69,13 +69,18 @@ class Thinning:
             )
         return {"worst_vertex_mm": worst, "mesh_mm3": self.mesh_mm3, "voxels_mm3": self.voxels_mm3}
 
+    def vertex_truth(self) -> dict[str, np.ndarray]:
+        return {
+            "asked": self.asked,
+            "achieved": self.before.paired - self.after.paired,
+            "closest": self.before.closest - self.after.closest,
+        }
+
     def rows(self, regions: Mapping[str, Region]) -> list[Truth]:
         """Plain means over each region's vertices, as in FreeSurfer's ThickAvg."""
         maps = {
-            "asked": self.asked,
-            "achieved": self.before.paired - self.after.paired,
+            **self.vertex_truth(),
             "apparent": self.before.paired - self.seen,
-            "closest": self.before.closest - self.after.closest,
             "capped": self.asked > self.before.paired,
             "baseline_mm": self.before.paired,
             "baseline_closest_mm": self.before.closest,
@@ -87,7 +92,7 @@ class Thinning:
                 "thinning_mm",
                 label=region.label,
                 level_mm=self.level,
-                **{key: _rounded(v[region.vertices].mean(dtype=float)) for key, v in maps.items()},
+                **{key: rounded(v[region.vertices].mean(dtype=float)) for key, v in maps.items()},
             )
             for name, region in regions.items()
         ]
@@ -100,14 +105,10 @@ class Thinning:
                 name,
                 "volume_loss",
                 None,
-                _rounded(self.mesh_mm3 / volume),
-                _rounded(self.voxels_mm3 / volume),
-                baseline_ml=_rounded(volume / 1000),
+                rounded(self.mesh_mm3 / volume),
+                rounded(self.voxels_mm3 / volume),
+                baseline_ml=rounded(volume / 1000),
                 level_mm=self.level,
             )
             for name, volume in baseline_mm3.items()
         ]
-
-
-def _rounded(value: float) -> float:
-    return round(float(value), 7) + 0.0  # adding 0.0 clears a negative zero

@@ -46,6 +46,11 @@ _NUMBERS = [field.name for field in fields(Truth)][3:]
 _OPTIONAL = _NUMBERS[_NUMBERS.index("level_mm") :]
 
 
+def rounded(value: float) -> float:
+    """Seven decimals are all that float32 values hold; adding 0.0 clears a negative zero."""
+    return round(float(value), 7) + 0.0
+
+
 def volume_losses(
     scan: str,
     segmentation: Segmentation,
@@ -77,9 +82,8 @@ def volume_losses(
             present = np.isin(ids, list(region))
             count, *sums = per_label[present].sum(axis=0)
             label = int(ids[present][0]) if present.sum() == 1 else None
-        # Seven decimals are all that float32 fields hold; adding 0.0 clears a negative zero.
-        wanted, achieved, recount, *rest = (round(float(value / count), 7) + 0.0 for value in sums)
-        volume = round(float(count * millilitres), 7)
+        wanted, achieved, recount, *rest = (rounded(value / count) for value in sums)
+        volume = rounded(count * millilitres)
         known = None if np.isnan(wanted) else wanted
         seen = rest[0] if rest else achieved
         return Truth(scan, name, "volume_loss", known, achieved, recount, label, volume, time, seen)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from knownbrain.anatomy.atlas import Tissue
+from knownbrain.anatomy.segmentation import white_matter
 from knownbrain.appearance.intensity import alter_intensity, check_magnitude, white_level
 from knownbrain.appearance.scanner import Draw, Scanner
 from knownbrain.appearance.tissue import Carry
@@ -47,12 +48,10 @@ class Acquisition:
 
     def __post_init__(self) -> None:
         if self.scanner.alters_intensity:  # refuse now, and not after the solve
-            check_magnitude(
-                image := self.subject.image, white_level(image, _white(self._tissues.data))
-            )
-            for (
-                rescan
-            ) in self.rescans:  # its white matter is not known yet, but is among its brightest
+            image = self.subject.image
+            check_magnitude(image, white_level(image, white_matter(self._tissues.data)))
+            # A rescan's white matter is not known yet, but is among its brightest.
+            for rescan in self.rescans:
                 check_magnitude(rescan.image, np.percentile(rescan.image.data[::2, ::2, ::2], 99))
 
     @cached_property
@@ -139,17 +138,24 @@ class Acquisition:
             extras=volumes | {"tissues": tissues},
         )
 
-    def image(self, number: int, backward: Field | None, tissues: Labels) -> Image:
-        """`backward` takes the points of the scan to the anatomy. `tissues` are the scan's."""
+    def image(
+        self, number: int, backward: Field | None, tissues: Labels, painter: Painter | None = None
+    ) -> Image:
+        """`backward` takes the points of the scan to the anatomy. `tissues` are the scan's.
+
+        `painter` draws this scan alone, where each has an anatomy of its own.
+        """
         source, carry = self._intensities(number), self._carry(number, backward)
-        if self.painter:
-            image = self.painter(carry)
+        if painter := painter or self.painter:
+            image = painter(carry)
         else:
             image = carry(source.image) if carry else source.image
         if not self.scanner.alters_intensity:
             return image
         draw = Draw(self.scanner, self.seed, number)
-        return alter_intensity(image, draw, tissues.data > Tissue.CSF.value, _white(tissues.data))
+        return alter_intensity(
+            image, draw, tissues.data > Tissue.CSF.value, white_matter(tissues.data)
+        )
 
     def _carry(self, number: int, backward: Field | None) -> Carry | None:
         source, grid = self._intensities(number), self.subject.image.grid
@@ -167,9 +173,3 @@ class Acquisition:
             )
             pull = Motion(shift).after(pull)
         return partial(warp, field=source.after(pull))
-
-
-def _white(tissues: np.ndarray) -> np.ndarray:
-    """White matter, or all tissue if the labels do not tell it from grey."""
-    white = tissues == Tissue.WM.value
-    return white if white.any() else tissues == Tissue.GM.value

@@ -19,7 +19,7 @@ from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import collect_notices, notify, progress
 from knownbrain.core.threads import use_threads
 from knownbrain.formats.volumes import VolumeSource
-from knownbrain.results.manifest import make_manifest
+from knownbrain.results.manifest import make_manifest, view_of
 from knownbrain.results.result import Result, Scans
 from knownbrain.simulate import mechanics as model_options
 from knownbrain.simulate.acquisition import Acquisition, scan_name
@@ -132,7 +132,7 @@ def simulate_atrophy(
             scan_name(n): {"time": t} | acquisition.record(n) for n, t in enumerate([0.0, *times])
         },
         "checks": {scan_name(point.number): point.checks for point in points},
-        "view": {"point": focus.tolist(), "box": [[span.start, span.stop] for span in subject.box]},
+        "view": view_of(focus, subject.box),
     }
     manifest |= {"renderer": drawn} if drawn else {}
     scans = Scans([acquisition.baseline, *(partial(p.scan, acquisition, threads) for p in points)])

@@ -19,9 +19,9 @@ from knownbrain.cortex.hemispheres import Hemisphere
 from knownbrain.cortex.parcels import Parcels
 from knownbrain.cortex.voxelise import enclosed_shares
 from knownbrain.formats.raw import describe
-from knownbrain.formats.volumes import VolumeSource, load_labels, load_mask
+from knownbrain.formats.volumes import VolumeSource, load_labels
 from knownbrain.simulate.fractions import box_around, cropped, load_fractions, measure_fractions
-from knownbrain.simulate.inputs import onto, read_label_table
+from knownbrain.simulate.inputs import onto, read_label_table, read_mask
 
 _LEAST_COVERED = 0.8
 
@@ -56,7 +56,7 @@ class Brain:
             own = load_fractions(fractions, grid)
             _check_cover(describe(fractions[1]), own.sum(axis=0) > 0.5, cerebrum)
         elif mask is not None:
-            cavity = onto(load_mask(mask), grid, mask).data > 0
+            cavity = read_mask(mask, grid)
             _check_cover(describe(mask), cavity, cerebrum)
             own = measure_fractions(source, Labels(cavity | cerebrum, grid))
         elif labelled is not None:

@@ -16,7 +16,7 @@ from knownbrain.core.notices import notify
 from knownbrain.core.surface import HEMISPHERES
 from knownbrain.core.volumes import Image
 from knownbrain.cortex.fit import Probes
-from knownbrain.cortex.hemispheres import Hemisphere, check_sides
+from knownbrain.cortex.hemispheres import Hemisphere, check_sides, medial_walls
 from knownbrain.cortex.meshes import border_of, oriented, outward
 from knownbrain.cortex.parcels import Parcels, check_annot
 from knownbrain.cortex.thinning import as_stored
@@ -174,7 +174,7 @@ def find_cortex(
     segmentation: Segmentation | None,
 ) -> Parcels:
     """The vertices that may be thinned, with their regions."""
-    walls = [sides[0].medial_wall(sides[1]), sides[1].medial_wall(sides[0])]
+    walls = medial_walls(*sides)
     if annots:
         parcels = _load_parcels(annots, sides, walls)
     else:

@@ -4,12 +4,13 @@ import numpy as np
 from scipy import ndimage
 
 from knownbrain.anatomy.atlas import Tissue
+from knownbrain.anatomy.cavity import largest_part
 from knownbrain.anatomy.smoothing import blur
 from knownbrain.anatomy.template import template_file
 from knownbrain.atrophy.prescription import Rate, Sphere
 from knownbrain.core.volumes import Image, Labels, stacked
 from knownbrain.cortex.blending import Blend
-from knownbrain.cortex.hemispheres import Hemisphere
+from knownbrain.cortex.hemispheres import Hemisphere, medial_walls
 from knownbrain.formats.surfaces import load_surface
 from knownbrain.formats.volumes import load_image
 from knownbrain.results.result import Result
@@ -38,9 +39,7 @@ _T1_LEVELS = (25, 75, 110)
 def template_tissues() -> Labels:
     gm, wm = (load_image(template_file(kind)) for kind in ("gm", "wm"))
     grey, white = gm.data / gm.data.max(), wm.data / wm.data.max()
-    brain = grey + white > 0.5
-    parts, _ = ndimage.label(brain)
-    brain = parts == np.bincount(parts[brain]).argmax()
+    brain = largest_part(grey + white > 0.5)
     inside = ndimage.binary_fill_holes(brain | (load_image(template_file("t1")).data > 0))
     tissues = np.where(white > grey, Tissue.WM, Tissue.GM)
     return Labels(np.where(brain, tissues, inside * Tissue.CSF), gm.grid)
@@ -65,7 +64,7 @@ def demo_thinning(*, seed: int = 0) -> Result:
     sides = list(map(Hemisphere.of, whites, pials))
     gm, wm = (image.data / image.data.max() * (t1.data > 0) for image in (grey, white))
     own = stacked([np.maximum((t1.data > 0) - gm - wm, 0), gm, wm])
-    cortex = [~sides[n].medial_wall(sides[1 - n]) for n in range(2)]
+    cortex = [~wall for wall in medial_walls(*sides)]
     fractions = Blend.of(sides, cortex, grid, own, None).fractions
     sharp = np.tensordot(_T1_LEVELS, fractions, 1)
     return simulate_thinning(

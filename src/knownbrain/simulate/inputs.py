@@ -79,7 +79,7 @@ def load_subject(
         if rim is None and mask is None and not whole:  # a brain mask holds little outer CSF
             rim = default_rim(grid.spacing)
     labels = onto(load_labels(seg), grid, seg)
-    cavity = None if mask is None else onto(load_mask(mask), grid, mask).data > 0
+    cavity = None if mask is None else read_mask(mask, grid)
     used = labels.data > 0 if cavity is None else cavity | (labels.data > 0)
     margin = np.ceil((default_rim(grid.spacing) if rim is None else rim) / grid.spacing) + 2
     box = grid.whole if whole else grid.widen(bounding_box(used) or grid.whole, margin.astype(int))
@@ -128,6 +128,10 @@ def onto(
         )
     notify(f"{describe(source)} is on another grid, and was resampled to the scan's.")
     return out
+
+
+def read_mask(source: VolumeSource, grid: Grid) -> np.ndarray:
+    return onto(load_mask(source), grid, source).data > 0
 
 
 def _check_alignment(intensities: np.ndarray, tissues: np.ndarray, seg: object) -> None:

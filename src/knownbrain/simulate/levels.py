@@ -1,7 +1,7 @@
 """Measuring each level of a thinning, and drawing its scan when it is wanted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from knownbrain.core.volumes import Image, Labels, embed
 from knownbrain.cortex.thinning import as_stored, thinned
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.warp import warp
+from knownbrain.results.manifest import view_of
 from knownbrain.results.result import Scan
 from knownbrain.results.thickness import paired_thickness
 from knownbrain.results.thinning import Thickness, Thinning
@@ -81,13 +82,8 @@ class Levels:
             return self._scan(0, 0.0, self.before, maps)
 
     def follow_up(self, level: Thinning, threads: int | None) -> Scan:
-        maps = {
-            "asked": level.asked,
-            "achieved": level.before.paired - level.after.paired,
-            "closest": level.before.closest - level.after.closest,
-        }
         with use_threads(threads):
-            return self._scan(int(level.scan), level.level, level.after, maps)
+            return self._scan(int(level.scan), level.level, level.after, level.vertex_truth())
 
     def _scan(self, number: int, level: float, now: Thickness, maps: dict[str, Any]) -> Scan:
         brain, grid, pials = self.brain, self.brain.scan.grid, self._pials(level)
@@ -106,13 +102,15 @@ class Levels:
             }
         if motion is not None or number == 0:
             surfaces["white"] = self._whites
-        acquisition = replace(self.acquisition, painter=partial(brain.renderer.draw, fractions))
+        painter = partial(brain.renderer.draw, fractions)
         maps |= {"thickness": now.paired, "thickness_closest": now.closest}
         left = [len(self.pattern[0])]
         return Scan(
             name=scan_name(number),
             level=level,
-            image=acquisition.image(number, fields.get("backward"), volumes["tissues"]),
+            image=self.acquisition.image(
+                number, fields.get("backward"), volumes["tissues"], painter
+            ),
             labels=volumes.pop("labels"),
             extras=volumes,
             surfaces=_by_side({kind: self._as_scanned(number, s) for kind, s in surfaces.items()}),
@@ -139,10 +137,7 @@ class Levels:
         points = points[depth >= 0.98 * depth.max()]
         aim = points.mean(axis=0) + np.ptp(points, axis=0) * [-0.25, 0, 0.2]
         point = points[np.linalg.norm(points - aim, axis=1).argmin()]
-        return {
-            "point": point.tolist(),
-            "box": [[s.start, s.stop] for s in self.brain.renderer.box],
-        }
+        return view_of(point, self.brain.renderer.box)
 
 
 def _by_side(pairs: dict[str, Any]) -> dict[str, Any]:

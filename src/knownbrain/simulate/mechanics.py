@@ -16,8 +16,8 @@ from knownbrain.core.text import name_key
 from knownbrain.core.volumes import Image
 from knownbrain.fields.warp import resample
 from knownbrain.formats.raw import Source, describe
-from knownbrain.formats.volumes import TensorLayout, VolumeSource, load_mask, load_tensors
-from knownbrain.simulate.inputs import Subject, onto
+from knownbrain.formats.volumes import TensorLayout, VolumeSource, load_tensors
+from knownbrain.simulate.inputs import Subject, onto, read_mask
 
 PerTissue: TypeAlias = float | Mapping[str, float]
 Boundary = Literal["skull", "walls"]
@@ -110,7 +110,7 @@ def build_medium(mechanics: Mechanics, subject: Subject, prescribed: np.ndarray)
 def _with_falx(mechanics: Mechanics, subject: Subject) -> tuple[np.ndarray, np.ndarray]:
     tissues = subject.tissues
     if (source := mechanics.falx_mask) is not None:
-        mask = onto(load_mask(source), subject.image.grid, source).data[subject.box] > 0
+        mask = read_mask(source, subject.image.grid)[subject.box]
         tissues = np.where(mask & (tissues > 0), np.uint8(Tissue.FALX), tissues)
     falx = tissues == Tissue.FALX.value
     if mechanics.falx is None:

@@ -23,10 +23,10 @@ from knownbrain.core.notices import collect_notices, notify, progress
 from knownbrain.core.threads import use_threads
 from knownbrain.core.volumes import Image, Labels, embed
 from knownbrain.formats.raw import describe
-from knownbrain.formats.volumes import VolumeSource, load_image, load_mask
+from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.results.manifest import make_manifest
 from knownbrain.results.prepared import TISSUES, Prepared
-from knownbrain.simulate.inputs import onto
+from knownbrain.simulate.inputs import read_mask
 
 TissueModel = Literal["classic", "anatomical"]
 # N4's usual fourth level also flattens some of the real contrast.
@@ -73,7 +73,7 @@ def prepare(
         progress("Reading", 0)
         original = load_image(image)
         order = Reorientation.to_ras(original.grid)
-        given = None if mask is None else order.apply(_read_mask(mask, original.grid))
+        given = None if mask is None else order.apply(read_mask(mask, original.grid))
         with blame(describe(image)):
             floor = _dark_level(order.apply(original.data))
             scan = Image(np.maximum(order.apply(original.data) - floor, 0), order.grid)
@@ -110,10 +110,6 @@ def prepare(
         wm=wm,
         manifest=manifest,
     )
-
-
-def _read_mask(source: VolumeSource, grid: Grid) -> np.ndarray:
-    return onto(load_mask(source), grid, source).data > 0
 
 
 def _dark_level(values: np.ndarray) -> float:

@@ -15,7 +15,7 @@ from knownbrain.core.threads import use_threads
 from knownbrain.core.volumes import Labels
 from knownbrain.formats.raw import describe
 from knownbrain.formats.volumes import VolumeSource, load_image
-from knownbrain.results.manifest import make_manifest
+from knownbrain.results.manifest import make_manifest, view_of
 from knownbrain.results.prepared import TISSUES
 from knownbrain.results.rendered import Rendered
 from knownbrain.simulate.acquisition import Acquisition, Painter
@@ -96,7 +96,7 @@ def render(
     manifest = make_manifest("render", options=options, inputs=inputs, seed=seed)
     manifest |= {"notices": notices, "renderer": fitted.record, **acquisition.record(0)}
     middle = grid.to_world(np.array(grid.shape) / 2) + _OFF_CENTRE_MM
-    manifest["view"] = {"point": middle.tolist(), "box": [[s.start, s.stop] for s in box]}
+    manifest["view"] = view_of(middle, box)
     return Rendered(image=drawn, real=scan, manifest=manifest)
 
 

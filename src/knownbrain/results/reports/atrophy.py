@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from knownbrain.anatomy.atlas import Tissue
+from knownbrain.anatomy.segmentation import white_matter
 from knownbrain.results.reports import charts, pages
 from knownbrain.results.reports.pictures import RED_TO_BLUE, Plane
 from knownbrain.results.truth import Truth
@@ -64,8 +64,7 @@ class Report:
 
 
 def _deep_white(image: np.ndarray, tissues: np.ndarray) -> np.ndarray:
-    white = tissues == Tissue.WM.value
-    white = white if white.any() else tissues == Tissue.GM.value
+    white = white_matter(tissues)
     deep = white.copy(order="K")
     for axis in range(3):
         deep &= np.roll(white, 1, axis) & np.roll(white, -1, axis)
