@@ -15,8 +15,10 @@ from scipy import ndimage
 from knownbrain.core.grid import Grid
 from knownbrain.core.threads import run_jobs
 from knownbrain.core.volumes import Field, Image
+from knownbrain.fields.algebra import on_grid
 from knownbrain.fields.warp import resample, warp
 
+NO_MATCH = 0.35  # an alignment that matches less has found no brain
 _RIM_MM = 3
 _SEARCH_MM = 6
 _PITCHES, _TURNS, _SIZES = (-40, -20, 0, 20, 40), (-20, 20), (0.68, 0.78, 0.88, 1.0)
@@ -47,13 +49,13 @@ class Alignment:
 
     def _rough_inverse(self) -> Field:
         """Damped fixed-point steps, which unlike `invert` tolerate a fold."""
-        grid = _grid_around(self.field.grid, 1.5)
+        grid = grid_around(self.field.grid, 1.5)
         parts = [Image(self.field.data[..., n], self.field.grid) for n in range(3)]
         back = Field(-self.field.data, self.field.grid)
         for _ in range(8):
             there = np.stack([warp(part, back, "linear").data for part in parts], axis=-1)
             back = Field(0.3 * back.data - 0.7 * there, back.grid)
-        return _on_grid(back, grid)
+        return on_grid(back, grid)
 
 
 class _Level:
@@ -137,21 +139,16 @@ def coarse(image: Image, size: float) -> Image:
     spacing = image.grid.spacing
     sigma = 0.42 * np.sqrt(np.maximum(size**2 - spacing**2, 0)) / spacing
     smooth = Image(ndimage.gaussian_filter(image.data, sigma, truncate=2.5), image.grid)
-    return resample(smooth, _grid_around(image.grid, size), "linear")
+    return resample(smooth, grid_around(image.grid, size), "linear")
 
 
-def _grid_around(grid: Grid, size: float) -> Grid:
+def grid_around(grid: Grid, size: float) -> Grid:
     corners = grid.to_world(np.array(list(product(*((0, n - 1) for n in grid.shape)))))
     low, high = corners.min(axis=0), corners.max(axis=0)
     shape = np.floor((high - low) / size + 1e-3).astype(int) + 1
     affine = np.diag([size, size, size, 1.0])
     affine[:3, 3] = (low + high - (shape - 1) * size) / 2
     return Grid(tuple(shape), affine)
-
-
-def _on_grid(field: Field, grid: Grid) -> Field:
-    parts = [resample(Image(field.data[..., n], field.grid), grid, "linear") for n in range(3)]
-    return Field(np.stack([part.data for part in parts], axis=-1), grid)
 
 
 def _poses(level: _Level) -> list[np.ndarray]:
@@ -225,7 +222,7 @@ def _fit_warp(
 ) -> Field:
     """Demons: smooth steps down the residual, each composed with the field so far."""
     grid = level.grid
-    shift = _on_grid(start, grid).data
+    shift = on_grid(start, grid).data
     blur = partial(ndimage.gaussian_filter, sigma=smoothing / level.size, truncate=2.5)
 
     def advance(part: np.ndarray, step: Field, n: int) -> np.ndarray:

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import ndimage
 
 from knownbrain.anatomy.elastic import Body
+from knownbrain.anatomy.itk import demons
 from knownbrain.anatomy.pairs import Pair, View, voxels_in, whole_map
 from knownbrain.anatomy.smoothing import blur, local_mean, shrink
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Grid
-from knownbrain.core.threads import thread_count
 from knownbrain.core.volumes import Field, Image
-from knownbrain.fields.algebra import compose
+from knownbrain.fields.algebra import on_grid
 from knownbrain.fields.jacobian import jacobian, least_corner_jacobian
 from knownbrain.fields.unfolding import open_flat_corners
 
@@ -56,22 +56,10 @@ def _bright(pair: Pair) -> np.ndarray:
 
 def _demons(pair: Pair, matrix: np.ndarray) -> np.ndarray:
     """A smooth first field, in mm along the voxel axes."""
-    import SimpleITK as sitk
-
     view = pair.view(whole_map(matrix, None, pair.grid), blur_mm=_BLUR_MM, gain_mm=15)
     scans = (view.fixed, np.where(view.usable, view.moving, view.fixed))
-    small = [shrink(Image(values, pair.grid), 2) for values in scans]
-    images = [sitk.GetImageFromArray(image.data.T) for image in small]
-    for image in images:
-        image.SetSpacing(small[0].grid.spacing.tolist())
-    demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
-    demons.SetNumberOfThreads(thread_count())
-    demons.SetNumberOfIterations(40)
-    demons.SetMaximumRMSError(0)
-    demons.SetStandardDeviations(1.0)
-    vectors = sitk.GetArrayFromImage(demons.Execute(*images)).transpose(2, 1, 0, 3)
-    still = Field(np.zeros((*pair.grid.shape, 3), np.float32, order="F"), pair.grid)
-    return compose(still, Field(vectors, small[0].grid)).data
+    fixed, moving = (shrink(Image(values, pair.grid), 2) for values in scans)
+    return on_grid(Field(demons(fixed, moving, 40, 1.0), fixed.grid), pair.grid).data
 
 
 def _linearised(view: View, grid: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -25,6 +25,15 @@ def template_file(kind: str) -> Path:
     return Path(spec.origin).parent / "datasets" / "data" / name
 
 
+def framed(values: np.ndarray, brain: np.ndarray, grid: Grid, voxel_mm: float = _MAP_MM) -> Image:
+    """Scaled to a largest value of 1, on upright voxels, with an even margin around the brain."""
+    box = bounding_box(brain) or grid.whole
+    margins = np.ceil(_MARGIN_MM / grid.spacing).astype(int).tolist()
+    wide = tuple(slice(s.start - m, s.stop + m) for s, m in zip(box, margins, strict=True))
+    padded = np.pad(values[box] / values.max(), [(m, m) for m in margins])
+    return coarse(Image(padded, grid.crop(wide)), voxel_mm)
+
+
 @dataclass(frozen=True, eq=False)
 class Template:
     """A T1 brain that is 0 outside, with maps of it."""
@@ -37,20 +46,14 @@ class Template:
     @classmethod
     def of(cls, t1: Image, gm: Image, wm: Image) -> "Template":
         """From volumes on one grid, which gets an even margin around the brain."""
-        box = bounding_box(t1.data > 0) or t1.grid.whole
-        margins = np.ceil(_MARGIN_MM / t1.grid.spacing).astype(int).tolist()
-        wide = tuple(slice(s.start - m, s.stop + m) for s, m in zip(box, margins, strict=True))
-
-        def framed(values: np.ndarray) -> Image:
-            padded = np.pad(values[box] / values.max(), [(m, m) for m in margins])
-            return coarse(Image(padded, t1.grid.crop(wide)), _MAP_MM)
-
-        share = framed(t1.data > 0)
+        brain = t1.data > 0
+        share = framed(brain, brain, t1.grid)
         inside = share.data > 0.5
         below, above = (ndimage.distance_transform_edt(m, _MAP_MM) for m in (inside, ~inside))
         depth = np.where(inside, below - _MAP_MM / 2, _MAP_MM / 2 - above)
         depth = np.maximum(depth + _MARGIN_MM, 0)
-        return cls(framed(t1.data), framed(gm.data), framed(wm.data), Image(depth, share.grid))
+        first, grey, white = (framed(image.data, brain, t1.grid) for image in (t1, gm, wm))
+        return cls(first, grey, white, Image(depth, share.grid))
 
     def seen_in(self, grid: Grid, alignment: Alignment) -> tuple[np.ndarray, np.ndarray]:
         """The depth below the surface in mm, and the priors (3, X, Y, Z) of CSF, grey and white."""

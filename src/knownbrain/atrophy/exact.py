@@ -6,13 +6,9 @@ import numpy as np
 
 from knownbrain.atrophy.medium import Medium, folding_error
 from knownbrain.atrophy.staggered import high, low
-from knownbrain.fields.matching import JacobianMatcher
+from knownbrain.fields.matching import JacobianMatcher, faces_touched
 from knownbrain.fields.numerics.lattice import Lattice
-from knownbrain.fields.unfolding import FLAT, open_flat_corners
 
-# A fifth of the error that a result may have.
-_MATCH_TOLERANCE = 2e-4
-_UNFOLDING_ROUNDS = 40
 # The share of k left to CSF that touches tissue, and to a gap of one voxel between two banks.
 _BESIDE_TISSUE, _IN_A_GAP = 0.4, 0.05
 
@@ -41,14 +37,6 @@ def linear_rate(loss: np.ndarray) -> np.ndarray:
     return rate
 
 
-def faces_touched(shape: tuple[int, ...]) -> np.ndarray:
-    """For each voxel, how many of the image's faces it lies on."""
-    count = np.zeros(shape, np.uint8)
-    for axis in range(3):
-        np.moveaxis(count, axis, 0)[[0, -1]] += 1
-    return count
-
-
 class Correction:
     """Changes a displacement a little, so that J = 1 - loss in tissue and nothing folds."""
 
@@ -59,7 +47,6 @@ class Correction:
         self._on_a_face = np.nonzero(faces == 1)
         self._movable = np.stack([~medium.held(axis) & (faces == 0) for axis in range(3)])
         self._cells = medium.inside & ~medium.free & (faces < 2)
-        self._lattice = lattice
         self._matcher = JacobianMatcher(lattice, medium.grid.spacing, self._cells, self._movable)
 
     def apply(self, u: np.ndarray, loss: np.ndarray) -> None:
@@ -68,17 +55,5 @@ class Correction:
         target[self._on_a_face] = 1 - loss[self._on_a_face] / 2
         target *= self._cells
         u *= self._movable
-        worst_seen = -np.inf
-        for attempt in range(_UNFOLDING_ROUNDS):
-            packed = self._lattice.pack_each(u)
-            match = self._matcher.match(packed, target, tolerance=_MATCH_TOLERANCE)
-            if not match.worst <= 2 * _MATCH_TOLERANCE:
-                break
-            least = open_flat_corners(self._lattice.unpack(packed, u), self._movable)
-            if least >= FLAT:
-                return
-            if attempt % 5 == 0:
-                if least <= worst_seen:
-                    break
-                worst_seen = least
-        raise folding_error(loss)
+        if not self._matcher.meet(u, target):
+            raise folding_error(loss)

@@ -18,6 +18,10 @@ _NEEDS = {
     "tensor_layout": "lambda_tensor",
     "falx_normal": "falx",
 }
+_MECHANICAL = (
+    *("mu", "lame", "k", "mu_image", "lambda_image", "lambda_tensor", "boundary", "csf"),
+    *("falx", "falx_mask", "tolerance", "max_iterations", "write"),
+)
 
 
 def atrophy(
@@ -96,7 +100,8 @@ def atrophy(
     reposition: scanner.Reposition = "0,0",
     resample_baseline: scanner.ResampleBaseline = False,
     model: Annotated[
-        Literal["biomechanical"], typer.Option(help="The model of Khanal et al. (2017).")
+        Literal["biomechanical", "jacobian"],
+        typer.Option(help="Flow as in Khanal et al., or the least movement, as in Xue et al."),
     ] = "biomechanical",
     scheme: Annotated[
         Literal["exact", "div6", "div12"],
@@ -157,6 +162,9 @@ def atrophy(
 
         order = context.meta["order"]
         _check_companions(order)
+        if model == "jacobian" and (mechanical := [n for n in order if n in _MECHANICAL]):
+            flag = "lambda" if mechanical[0] == "lame" else mechanical[0].replace("_", "-")
+            raise InputError(f"--{flag} applies only to the biomechanical model. Leave it out.")
         if render != "tissue" and {"psf", "texture"} & set(order):
             raise InputError("--psf and --texture apply only with --render tissue. Give that too.")
         if intensity_field and len(intensity_field) != len(intensity_from or ()):
@@ -203,7 +211,8 @@ def atrophy(
             mask=mask,
             rim=rim,
             scheme=scheme,
-            mechanics=mechanics,
+            model=model,
+            mechanics=None if model == "jacobian" else mechanics,
             write=extras,
             seed=seed,
         )

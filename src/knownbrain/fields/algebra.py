@@ -3,7 +3,7 @@
 import numpy as np
 
 from knownbrain.core.errors import AccuracyError, InputError
-from knownbrain.core.grid import enclosing
+from knownbrain.core.grid import Grid, enclosing
 from knownbrain.core.jit import inline, threaded
 from knownbrain.core.volumes import Field
 from knownbrain.fields.jacobian import jacobian
@@ -36,6 +36,11 @@ def compose(first: Field, then: Field) -> Field:
     matrix = index_map(first.grid, then.grid)
     _compose.over(box[2].stop - box[2].start, limits(box), matrix, first.data, then.data, out)
     return Field(out, first.grid)
+
+
+def on_grid(field: Field, grid: Grid) -> Field:
+    """The same movement, at the voxels of another grid."""
+    return compose(Field(np.zeros((*grid.shape, 3), np.float32, order="F"), grid), field)
 
 
 def invert(field: Field, *, check: bool = True) -> Field:

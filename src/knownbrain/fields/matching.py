@@ -23,9 +23,21 @@ from knownbrain.fields.numerics.lattice import (
 from knownbrain.fields.numerics.simd import WIDTH, load, store, where
 from knownbrain.fields.numerics.wide import WideLaplacian
 from knownbrain.fields.points import determinant
+from knownbrain.fields.unfolding import FLAT, open_flat_corners
 
 _MAX_ROUNDS = 30
 _STEPS_A_ROUND = 30
+# A fifth of the error that a result may have.
+_TOLERANCE = 2e-4
+_UNFOLDING_ROUNDS = 40
+
+
+def faces_touched(shape: tuple[int, ...]) -> np.ndarray:
+    """For each voxel, how many of the image's faces it lies on."""
+    count = np.zeros(shape, np.uint8)
+    for axis in range(3):
+        np.moveaxis(count, axis, 0)[[0, -1]] += 1
+    return count
 
 
 @dataclass(frozen=True)
@@ -45,7 +57,7 @@ class JacobianMatcher:
         self, lattice: Lattice, spacing: np.ndarray, cells: np.ndarray, movable: np.ndarray
     ) -> None:
         weights = ((spacing.min() / spacing) ** 2).astype(np.float32)
-        self._lattice = lattice
+        self._lattice, self._movable = lattice, movable
         self._target = zeros(lattice.size)
         self._mobility = lattice.pack_each(movable)
         self._mobility *= weights[:, None]
@@ -59,6 +71,25 @@ class JacobianMatcher:
         out = zeros(self._lattice.size)
         self._lattice.run(_shortfall, self._target, u, out, weight=4)
         return out
+
+    def meet(self, u: np.ndarray, target: np.ndarray) -> bool:
+        """Match and open flat corners in turn, and say whether both came right.
+
+        Here `u` is a box, (3, X, Y, Z). It is changed in place.
+        """
+        worst_seen = -np.inf
+        for attempt in range(_UNFOLDING_ROUNDS):
+            packed = self._lattice.pack_each(u)
+            if not self.match(packed, target, tolerance=_TOLERANCE).worst <= 2 * _TOLERANCE:
+                return False
+            least = open_flat_corners(self._lattice.unpack(packed, u), self._movable)
+            if least >= FLAT:
+                return True
+            if attempt % 5 == 0:
+                if least <= worst_seen:
+                    return False
+                worst_seen = least
+        return False
 
     def match(self, u: np.ndarray, target: np.ndarray, *, tolerance: float) -> Match:
         """Change `u` in place. `target` is a box, 0 outside `cells`. See how near it came."""

@@ -50,6 +50,16 @@ class Motion:
         ]
 
 
+def rigid_fit(points: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The rigid 4x4 matrix that takes points (N, 3) nearest to their targets."""
+    start, end = points.mean(axis=0), targets.mean(axis=0)
+    left, _, right = np.linalg.svd(np.einsum("ni,nj->ij", targets - end, points - start))
+    matrix = np.eye(4)
+    matrix[:3, :3] = (left * [1, 1, np.linalg.det(left @ right)]) @ right
+    matrix[:3, 3] = end - matrix[:3, :3] @ start
+    return matrix
+
+
 @inline
 def _affine(matrix: np.ndarray, p: Point) -> Point:
     return plus(times(matrix, p), 1.0, (matrix[0, 3], matrix[1, 3], matrix[2, 3]))

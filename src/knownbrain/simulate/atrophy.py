@@ -1,19 +1,14 @@
 """The recipe of `knownbrain atrophy`."""
 
 import os
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Any, Literal, cast, get_args
-
-import numpy as np
 
 from knownbrain.anatomy.atlas import TISSUE_LABELS
 from knownbrain.appearance.scanner import Scanner, check_seed
 from knownbrain.appearance.tissue import TissueLook
-from knownbrain.atrophy.biomechanical import Diagnostic, Model, Scheme
-from knownbrain.atrophy.exact import faces_touched
-from knownbrain.atrophy.medium import Medium
+from knownbrain.atrophy.biomechanical import Diagnostic, Scheme
 from knownbrain.atrophy.prescription import Prescription, Rate
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import collect_notices, notify, progress
@@ -28,7 +23,8 @@ from knownbrain.simulate.mechanics import Mechanics, build_medium
 from knownbrain.simulate.rates import Rates, as_changes, files_of, read_changes
 from knownbrain.simulate.render import Renderer, as_look, painter_of
 from knownbrain.simulate.rescans import Rescans, aligned, as_rescans
-from knownbrain.simulate.series import TimePoint, as_times, measure, strongest_change
+from knownbrain.simulate.series import as_times, strongest_change
+from knownbrain.simulate.solving import ModelName, solve_series, solver_of
 
 
 def simulate_atrophy(
@@ -40,6 +36,7 @@ def simulate_atrophy(
     label_table: str | os.PathLike[str] | None = None,
     mask: VolumeSource | None = None,
     rim: float | None = None,
+    model: ModelName = "biomechanical",
     scheme: Scheme = "exact",
     mechanics: Mechanics | None = None,
     intensity_from: Rescans = (),
@@ -63,6 +60,8 @@ def simulate_atrophy(
         mask: The intracranial space. Its unlabelled voxels become CSF.
         rim: Millimetres of CSF to add around the tissue. By default 3, if the labels lack outer
             CSF and there is no mask.
+        model: `biomechanical` lets tissue flow as in Khanal et al. `jacobian` moves it as little
+            as will do, as in Xue et al., and takes no `scheme`, `mechanics` or `write`.
         scheme: `exact` makes the Jacobian 1 - rate. `div6` and `div12` are the paper's.
         mechanics: Materials, boundaries and the solver's limits.
         intensity_from: Other scans of the same person, which the follow-ups use in turn.
@@ -76,6 +75,12 @@ def simulate_atrophy(
         InputError: An input cannot be used, or no field can deliver the rates.
         AccuracyError: The solver did not converge, or the field failed a check.
     """
+    require_choice("model", model, get_args(ModelName))
+    if model == "jacobian" and (scheme != "exact" or mechanics or write):
+        raise InputError(
+            "The jacobian model has no scheme, mechanics or extra outputs. "
+            "Leave them out, or use the biomechanical model."
+        )
     mechanics, scanner = mechanics or Mechanics(), Scanner.or_plain(scanner)
     if not isinstance(mechanics, Mechanics):
         raise InputError("Give `mechanics` as Mechanics(...).")
@@ -109,13 +114,19 @@ def simulate_atrophy(
             notify("There are fewer rescans than times, so some follow-ups share their real noise.")
         painter, drawn = painter_of(subject, image, look) if look else (None, None)
         acquisition = Acquisition(subject, scanner, seed, lenders, painter)
-        points, focus = _solve_series(
-            times, prescription, medium, acquisition, scheme, mechanics, write
-        )
+        progress("Setting up the model", 0.15)
+        solve = solver_of(model, medium, scheme, mechanics, write)
+        points, farthest = [], max(times, key=abs)
+        progress("Solving", 0.2)
+        for point, loss in solve_series(times, prescription, medium, acquisition, solve, scheme):
+            points.append(point)
+            progress(f"Solved time {point.time:g}", 0.2 + 0.5 * len(points) / len(times))
+            if point.time == farthest:
+                focus = strongest_change(loss, medium.grid)
 
     options = {"rates": changes, "times": times, "rim": rim, "scheme": scheme, "write": write}
     options |= {"mechanics": mechanics, "intensity_from": rescans, "scanner": scanner}
-    options |= {"render": look or render}
+    options |= {"render": look or render, "model": model}
     inputs: dict[str, object] = {
         "image": image,
         "seg": seg,
@@ -137,50 +148,3 @@ def simulate_atrophy(
     manifest |= {"renderer": drawn} if drawn else {}
     scans = Scans([acquisition.baseline, *(partial(p.scan, acquisition, threads) for p in points)])
     return Result(scans=scans, truth=tuple(r for p in points for r in p.truth), manifest=manifest)
-
-
-def _solve_series(
-    times: list[float],
-    prescription: Prescription,
-    medium: Medium,
-    acquisition: Acquisition,
-    scheme: Scheme,
-    mechanics: Mechanics,
-    write: Collection[Diagnostic],
-) -> tuple[list[TimePoint], np.ndarray]:
-    """Every time is solved from the baseline, so that no error can build up."""
-    progress("Setting up the model", 0.15)
-    limits: Any = {"tolerance": mechanics.tolerance, "max_iterations": mechanics.max_iterations}
-    model = Model(medium, scheme=scheme, compensate=mechanics.csf == "compensating", **limits)
-    take = partial(measure, medium=medium, acquisition=acquisition, regions=prescription.regions)
-    points, focus, farthest = [], np.zeros(3), max(times, key=abs)
-    losses = _deliverable(prescription.losses(times), medium, scheme)
-    for n, (time, loss) in enumerate(zip(times, losses, strict=True)):
-        progress(f"Solving time {time:g}", 0.2 + 0.5 * n / len(times))
-        with nullcontext() if times == [1] else blame(f"At time {time:g}"):
-            points.append(
-                take(n + 1, time, model.solve(loss, write), loss, exact=scheme == "exact")
-            )
-        if time == farthest:
-            focus = strongest_change(loss, medium.grid)
-    return points, focus
-
-
-def _deliverable(
-    losses: Iterator[np.ndarray], medium: Medium, scheme: Scheme
-) -> Iterator[np.ndarray]:
-    """Without the voxels whose volume cannot be prescribed."""
-    exempt = {"belong to the falx, and are left free": medium.falx}
-    if scheme == "exact":  # where two faces of the image meet, no neighbour may move
-        edges = faces_touched(medium.grid.shape) > 1
-        exempt["lie on the very edges of the image, and keep their volume"] = edges
-    voxels, told = {why: np.nonzero(mask) for why, mask in exempt.items()}, set()
-    for loss in losses:
-        for why, where in voxels.items():
-            if (count := np.count_nonzero(loss[where])) and why not in told:
-                notify(f"{count:,} voxels with a rate {why}.")
-                told.add(why)
-            loss[where] = 0
-        if loss.max() >= 1:
-            raise InputError("So much is lost that nothing is left. Give smaller rates or times.")
-        yield loss

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from knownbrain.anatomy.alignment import Alignment, align
+from knownbrain.anatomy.alignment import NO_MATCH, Alignment, align
 from knownbrain.anatomy.bias import bias_field
 from knownbrain.anatomy.extraction import (
     REACH_MM,
@@ -32,7 +32,7 @@ TissueModel = Literal["classic", "anatomical"]
 # N4's usual fourth level also flattens some of the real contrast.
 _N4_STEPS = {"classic": (50, 50, 50, 50), "anatomical": (25, 25, 25)}
 _N4_STEPS_FOR_MASK = (15, 15, 15)
-_NO_MATCH, _WEAK_MATCH = 0.35, 0.55
+_WEAK_MATCH = 0.55
 _FIELD_OF_VIEW_MM = (60, 800)
 _BRAIN_ML = (700, 2200)
 
@@ -141,7 +141,7 @@ def _find_brain(scan: Image) -> _Brain:
         )
     template = _template()
     alignment = align(template.t1, scan)
-    if alignment.match < _NO_MATCH:
+    if alignment.match < NO_MATCH:
         raise InputError(
             f"No T1-weighted brain was found in it (the template matches by {alignment.match:.2f}, "
             "and a head by about 0.7). Check that it is a T1 scan of a whole head, and that its "
@@ -171,7 +171,7 @@ def _given_brain(scan: Image, mask: np.ndarray) -> _Brain:
     if _fits_a_head(scan.grid):
         template = _template()
         alignment = align(template.t1, Image(scan.data * mask, scan.grid))
-        if alignment.match >= _NO_MATCH:
+        if alignment.match >= NO_MATCH:
             _check_fit(alignment, scan.grid)
             _, prior = template.seen_in(scan.grid.crop(box), alignment)
             _t1_intensities(scan.data[box], prior, inside)

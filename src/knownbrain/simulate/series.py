@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from knownbrain.atrophy.biomechanical import Solution
+from knownbrain.atrophy.frame import Solution
 from knownbrain.atrophy.medium import Medium, folding_error
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Grid

@@ -1,0 +1,79 @@
+"""Registering a template to the scans of other people.
+
+The template's fit finds the head and its rough shape. Demons on matched intensities then find the
+detail, and above all the ventricles, whose size local correlation underrates by half.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from knownbrain.anatomy.alignment import NO_MATCH, align, coarse
+from knownbrain.anatomy.itk import demons
+from knownbrain.anatomy.registration import Registration
+from knownbrain.anatomy.smoothing import match_gain
+from knownbrain.anatomy.template import framed
+from knownbrain.core.errors import InputError
+from knownbrain.core.grid import Grid
+from knownbrain.core.volumes import Field, Image
+from knownbrain.fields.algebra import compose, on_grid
+from knownbrain.fields.motion import Motion, rigid_fit
+from knownbrain.fields.repair import unfold
+from knownbrain.fields.warp import resample, warp
+
+_ROUNDS, _STEPS, _SMOOTHING_VOXELS = 3, 15, 1.2
+_GAIN_MM, _RIM_MM = 20, 2
+_PERCENTILES = np.arange(5, 100, 5)
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A template's brain, ready to be registered to many scans."""
+
+    outline: Image  # for the first fit
+    image: Image  # for the demons
+    brain: np.ndarray
+    near: np.ndarray  # the brain with a rim, which is dark in any T1
+
+    @classmethod
+    def of(cls, template: Image, mask: np.ndarray, voxel_mm: float) -> "Reference":
+        stripped = np.maximum(template.data, 0) * mask
+        stripped = np.minimum(stripped, np.percentile(stripped[mask], 99.8))
+        outline = framed(stripped, mask, template.grid)
+        image = framed(stripped, mask, template.grid, voxel_mm)
+        brain = resample(Image(mask, template.grid), image.grid, "linear").data > 0.5
+        near = ndimage.binary_dilation(brain, iterations=max(round(_RIM_MM / voxel_mm), 1))
+        return cls(outline, image, brain, near)
+
+    def register(self, scan: Image, grid: Grid) -> Registration:
+        """A rigid matrix for the head's pose, and on `grid` a field for its size and shape."""
+        if not (scan.data > 0).any():
+            raise InputError("The scan is blank. Leave it out.")
+        start = align(self.outline, scan)
+        if start.match < NO_MATCH:
+            raise InputError(
+                f"The template matches it by {start.match:.2f}, and a head by about 0.7. Give a "
+                "scan of a whole head with the template's contrast, or leave this one out."
+            )
+        own = self.image.grid
+        if own.spacing.min() > 1.2 * scan.grid.spacing.min():
+            scan = coarse(scan, own.spacing.min())
+        field = on_grid(start.field, own)
+        for _ in range(_ROUNDS):
+            seen = self._alike(warp(scan, Motion(start.matrix).after(field), "linear").data)
+            step = demons(self.image, Image(seen, own), _STEPS, _SMOOTHING_VOXELS)
+            field = compose(Field(step, own), field)
+        points = own.to_world(np.argwhere(self.brain))
+        pose = rigid_fit(points, points + Motion(start.matrix).after(field).data[self.brain])
+        shape = Motion(np.linalg.inv(pose) @ start.matrix).after(on_grid(field, grid))
+        return Registration(pose, unfold(shape))
+
+    def _alike(self, values: np.ndarray) -> np.ndarray:
+        """With the template's bias field and histogram, and with nothing outside its brain."""
+        template = self.image.data
+        values = match_gain(values, template, self.brain, self.image.grid, _GAIN_MM)
+        own, goal = (
+            [0, *np.percentile(v[self.brain], _PERCENTILES), v.max()] for v in (values, template)
+        )
+        return np.where(self.near, np.interp(values, own, goal), template)

@@ -1,0 +1,132 @@
+"""The field nearest to a given one that does not fold, and has a wanted Jacobian.
+
+This is the problem of Karacali and Davatzikos (2004, 2006). See docs/jacobian.md for the method.
+"""
+
+import numpy as np
+
+from knownbrain.core.errors import AccuracyError, InputError
+from knownbrain.core.grid import Grid, Reorientation
+from knownbrain.core.volumes import Field, Image, Labels
+from knownbrain.fields.jacobian import jacobian
+from knownbrain.fields.matching import JacobianMatcher, faces_touched
+from knownbrain.fields.numerics.lattice import Lattice
+from knownbrain.fields.potential import PotentialFlow
+from knownbrain.fields.unfolding import FLAT, LARGEST_FLOOR, open_folds
+
+_SMOOTH_STEPS = 3
+_MOST_FOLDED = 0.3
+
+
+def unfold(field: Field, *, floor: float = FLAT, fixed: Labels | None = None) -> Field:
+    """Raise all eight corner Jacobians of every cell to `floor`, moving only voxels near a fold.
+
+    Voxels where `fixed` is above 0 keep their vectors.
+    """
+    if not 0 < floor <= LARGEST_FLOOR:
+        raise InputError(f"The floor is {floor:g}. Give one above 0, up to {LARGEST_FLOOR:g}.")
+    if (folded := (jacobian(field).data <= 0).mean()) > _MOST_FOLDED:
+        raise InputError(
+            f"The field folds in {folded:.0%} of its voxels, which is past repair. "
+            "Check its convention and its units."
+        )
+    frame = _Frame(field.grid)
+    u = frame.in_voxels(field)
+    before = u.copy()
+    if not open_folds(u, np.stack([_movable(fixed, frame)] * 3), floor):
+        raise AccuracyError(
+            "The folds could not be opened. Give a lower floor, or fix fewer voxels."
+        )
+    return frame.moved(field, u - before)
+
+
+def match_jacobian(
+    target: Image, start: Field | None = None, *, fixed: Labels | None = None
+) -> Field:
+    """The smooth field nearest to `start` whose Jacobian is `target`, and which does not fold.
+
+    Voxels where `target` is 0 or NaN are free, and so are the faces of the image. Voxels where
+    `fixed` is above 0 keep their vectors. By default the start is no movement at all.
+    """
+    grid = target.grid
+    if start is not None and not start.grid.matches(grid):
+        raise InputError("The target does not lie on the field's grid. Resample it first.")
+    values = np.nan_to_num(target.data, posinf=-1, neginf=-1)
+    if values.min() < 0:
+        raise InputError(
+            "The target is negative or infinite in places. Give new volume over old, not its "
+            "logarithm, with 0 where the volume is free."
+        )
+    if not (values[1:-1, 1:-1, 1:-1] > 0).any():
+        raise InputError("The target is 0 everywhere, which leaves all free. Set it somewhere.")
+    field = Field(np.zeros((*grid.shape, 3), np.float32, order="F"), grid)
+    if start is not None:
+        field = unfold(start, fixed=fixed)
+    matcher = FieldMatcher(grid, values > 0, fixed)
+    for _ in range(1 if start is None else _SMOOTH_STEPS):
+        field = matcher.approach(field, values)
+    return matcher.meet(field, values)
+
+
+class FieldMatcher:
+    """Set up once for the voxels that have a target."""
+
+    def __init__(self, grid: Grid, targeted: np.ndarray, fixed: Labels | None = None) -> None:
+        self._frame = frame = _Frame(grid)
+        self._movable = _movable(fixed, frame)
+        self._cells = frame.turned(targeted & (faces_touched(grid.shape) == 0)) & self._movable
+        self._lattice = Lattice.around(np.ones_like(self._cells))
+        give = (~self._cells).astype(np.float32)
+        self._flow = PotentialFlow(
+            self._lattice, frame.spacing, self._movable, give, open_walls=True
+        )
+
+    def approach(self, field: Field, target: np.ndarray) -> Field:
+        """One smooth step towards the target, which leaves out its finest detail."""
+        own = np.maximum(jacobian(field).data, FLAT)
+        # An even swelling from J to T has this divergence.
+        divergence = self._frame.turned(3 * (np.cbrt(target) - np.cbrt(own))) * self._cells
+        return self._frame.moved(field, self._flow.solve(divergence, 1e-2)[0])
+
+    def meet(self, field: Field, target: np.ndarray) -> Field:
+        frame, movable = self._frame, np.stack([self._movable] * 3)
+        u = frame.in_voxels(field)
+        before = u.copy()
+        matcher = JacobianMatcher(self._lattice, frame.spacing, self._cells, movable)
+        if not (open_folds(u, movable) and matcher.meet(u, frame.turned(target) * self._cells)):
+            raise AccuracyError(
+                "No field without a fold was found for this target. Bring it nearer to the "
+                "field's own Jacobian, smooth it, or leave more voxels free."
+            )
+        return frame.moved(field, u - before)
+
+
+class _Frame:
+    """Voxel units in one order, so that the way in which a field is stored changes nothing.
+
+    The axes run superior, anterior, right, which is how a volume in RAS order lies in memory.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self._order = grid, Reorientation.to_ras(grid)
+        self._axes = self._order.grid.affine[:3, 2::-1].astype(np.float32)
+        self.spacing = self._order.grid.spacing[::-1]
+
+    def turned(self, values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self._order.apply(values).T)
+
+    def in_voxels(self, field: Field) -> np.ndarray:
+        return np.einsum("ab,b...->a...", np.linalg.inv(self._axes), self.turned(field.data))
+
+    def moved(self, field: Field, change: np.ndarray) -> Field:
+        """Adding the change keeps every other vector to the bit."""
+        in_mm = self._order.undo(np.einsum("ab,b...->a...", self._axes, change).T)
+        return Field(np.add(field.data, in_mm, order="F"), field.grid)
+
+
+def _movable(fixed: Labels | None, frame: _Frame) -> np.ndarray:
+    if fixed is None:
+        return frame.turned(np.ones(frame.grid.shape, bool, order="F"))
+    if not fixed.grid.matches(frame.grid):
+        raise InputError("The fixed voxels do not lie on the field's grid. Resample them first.")
+    return frame.turned(fixed.data <= 0)

@@ -1,0 +1,75 @@
+"""Solving a prescription at each of its times, with either model of atrophy."""
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from knownbrain.atrophy.biomechanical import Diagnostic, Model, Scheme
+from knownbrain.atrophy.frame import Solution
+from knownbrain.atrophy.karacali import JacobianModel
+from knownbrain.atrophy.medium import Medium
+from knownbrain.atrophy.prescription import Prescription
+from knownbrain.core.errors import InputError, blame
+from knownbrain.core.notices import notify
+from knownbrain.fields.matching import faces_touched
+from knownbrain.simulate.acquisition import Acquisition
+from knownbrain.simulate.mechanics import Mechanics
+from knownbrain.simulate.series import TimePoint, measure
+
+ModelName = Literal["biomechanical", "jacobian"]
+Solver = Callable[[np.ndarray], Solution]
+
+
+def solver_of(
+    model: ModelName,
+    medium: Medium,
+    scheme: Scheme,
+    mechanics: Mechanics,
+    write: Collection[Diagnostic] = (),
+) -> Solver:
+    if model == "jacobian":
+        return JacobianModel(medium).solve
+    limits: Any = {"tolerance": mechanics.tolerance, "max_iterations": mechanics.max_iterations}
+    flow = Model(medium, scheme=scheme, compensate=mechanics.csf == "compensating", **limits)
+    return partial(flow.solve, diagnostics=write)
+
+
+def solve_series(
+    times: list[float],
+    prescription: Prescription,
+    medium: Medium,
+    acquisition: Acquisition,
+    solve: Solver,
+    scheme: Scheme,
+    first: int = 1,
+) -> Iterator[tuple[TimePoint, np.ndarray]]:
+    """Each time point with its losses. All are solved from the baseline, so no error builds up."""
+    take = partial(measure, medium=medium, acquisition=acquisition, regions=prescription.regions)
+    losses = _deliverable(prescription.losses(times), medium, scheme)
+    for n, (time, loss) in enumerate(zip(times, losses, strict=True), first):
+        with nullcontext() if times == [1] else blame(f"At time {time:g}"):
+            point = take(n, time, solve(loss), loss, exact=scheme == "exact")
+        yield point, loss
+
+
+def _deliverable(
+    losses: Iterator[np.ndarray], medium: Medium, scheme: Scheme
+) -> Iterator[np.ndarray]:
+    """Without the voxels whose volume cannot be prescribed."""
+    exempt = {"belong to the falx, and are left free": medium.falx}
+    if scheme == "exact":  # where two faces of the image meet, no neighbour may move
+        edges = faces_touched(medium.grid.shape) > 1
+        exempt["lie on the very edges of the image, and keep their volume"] = edges
+    voxels, told = {why: np.nonzero(mask) for why, mask in exempt.items()}, set()
+    for loss in losses:
+        for why, where in voxels.items():
+            if (count := np.count_nonzero(loss[where])) and why not in told:
+                notify(f"{count:,} voxels with a rate {why}.")
+                told.add(why)
+            loss[where] = 0
+        if loss.max() >= 1:
+            raise InputError("So much is lost that nothing is left. Give smaller rates or times.")
+        yield loss
