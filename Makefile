@@ -24,6 +24,9 @@ bench: .venv/ready
 	.venv/bin/python benchmarks/prepare.py
 	.venv/bin/python -m pip install --quiet vtk scikit-image
 	.venv/bin/python benchmarks/thinning.py
+	.venv/bin/python benchmarks/variability.py
+	.venv/bin/python -m pip install --quiet disptools
+	.venv/bin/python benchmarks/matching.py
 
 .venv/ready: EXTRAS = [dev]
 .venv/ready .venv-demo/ready: pyproject.toml

@@ -114,6 +114,11 @@ def test_the_demo(tmp_path, run):
     ]
     assert depths == pytest.approx([0.1, 1], 0.01)
     assert (tmp_path / "demo/thinning/report.html").is_file()
+    brains = kb.load_result(tmp_path / "demo/variability")
+    assert "CC BY-SA 3.0" in (tmp_path / "demo/variability/report.html").read_text()
+    hippocampi = [row.volume_ml for row in brains.truth if row.region == "hippocampus"]
+    assert len(set(hippocampi)) == 3
+    assert all(5 < ml < 12 for ml in hippocampi)
     check_folder(tmp_path / "demo", force=True)
 
 

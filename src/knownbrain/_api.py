@@ -10,6 +10,7 @@ from knownbrain.core.surface import Surface
 from knownbrain.core.volumes import Field, Image, Labels
 from knownbrain.fields.algebra import compose, invert
 from knownbrain.fields.jacobian import jacobian
+from knownbrain.fields.repair import match_jacobian, unfold
 from knownbrain.fields.warp import warp
 from knownbrain.formats.surfaces import load_surface, save_surface
 from knownbrain.formats.volumes import load_image, load_labels
@@ -27,3 +28,7 @@ from knownbrain.simulate.rates import RateMap, RateTable
 from knownbrain.simulate.render import render
 from knownbrain.simulate.rescans import Rescan
 from knownbrain.simulate.thin import simulate_thinning
+from knownbrain.simulate.variability.fit import fit_variability
+from knownbrain.simulate.variability.landmarks import Landmarks
+from knownbrain.simulate.variability.model import VariabilityModel, load_variability
+from knownbrain.simulate.variability.sample import sample_variability

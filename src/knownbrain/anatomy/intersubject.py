@@ -22,6 +22,8 @@ from knownbrain.fields.motion import Motion, rigid_fit
 from knownbrain.fields.repair import unfold
 from knownbrain.fields.warp import resample, warp
 
+#: Raise it with any change of the results, so that a fit does not resume from older ones.
+METHOD = 1
 _ROUNDS, _STEPS, _SMOOTHING_VOXELS = 3, 15, 1.2
 _GAIN_MM, _RIM_MM = 20, 2
 _PERCENTILES = np.arange(5, 100, 5)

@@ -57,6 +57,11 @@ class Segmentation:
             _check_layers(segmentation)
         return segmentation
 
+    def of_other(self, labels: Labels) -> "Segmentation":
+        """For labels that were made from these, and so need no checks."""
+        ids, _, rank = _census(labels.data)
+        return Segmentation(labels, self.atlas, ids, rank)
+
     def per_voxel(self, values: np.ndarray) -> np.ndarray:
         """Spread one value for each of `ids` over the voxels."""
         return values.take(self.rank.T).T

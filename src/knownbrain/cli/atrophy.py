@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from knownbrain.cli import common, scanner
+from knownbrain.cli import common, rates, scanner
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.text import parse_number
@@ -33,27 +33,13 @@ def atrophy(
         option("LABELS", "FreeSurfer ids, or 0 fixed, 1 CSF, 2 GM, 3 WM. [default: as by prepare]"),
     ] = None,
     label_table: common.LabelTable = None,
-    mask: Annotated[
-        Path | None, option("IMAGE", "The intracranial space. Its unlabelled part is CSF.")
-    ] = None,
-    rim: Annotated[
-        float | None, option("MM", "CSF to add around the tissue. [default: 3, if it is missing]")
-    ] = None,
-    rate: Annotated[
-        list[str] | None, option("REGION=4%", "The share that a region loses. Negative is growth.")
-    ] = None,
-    table: Annotated[
-        list[Path] | None, option("FILE", "Regions and rates, as CSV, TSV or xlsx.")
-    ] = None,
-    negate_table: Annotated[
-        bool, typer.Option("--negate-table", help="Read a table's negative values as loss.")
-    ] = False,
-    maps: Annotated[
-        list[Path] | None, option("IMAGE", "The share that each voxel loses.", "--map")
-    ] = None,
-    sphere: Annotated[
-        list[str] | None, option("X,Y,Z,R=7%", "A rate for the tissue in a sphere, in RAS mm.")
-    ] = None,
+    mask: rates.Mask = None,
+    rim: rates.Rim = None,
+    rate: rates.Rate = None,
+    table: rates.Table = None,
+    negate_table: rates.NegateTable = False,
+    maps: rates.Maps = None,
+    sphere: rates.Sphere = None,
     like: Annotated[
         Path | None, option("FILE", "Take rates from a follow-up scan, or from a forward field.")
     ] = None,
@@ -69,9 +55,7 @@ def atrophy(
         Path | None, option("LABELS", "The change is another person's, with these labels.")
     ] = None,
     like_baseline: Annotated[Path | None, option("T1", "That person's baseline scan.")] = None,
-    times: Annotated[
-        str, option("1,2,3", "One follow-up for each time. Negative times are in the past.")
-    ] = "1",
+    times: rates.Times = "1",
     intensity_from: Annotated[
         list[Path] | None, option("SCAN", "A rescan of the same person; one for each time.")
     ] = None,
@@ -161,7 +145,9 @@ def atrophy(
         from knownbrain.results.folder import check_folder
 
         order = context.meta["order"]
-        _check_companions(order)
+        if order.count("like") > 1:
+            raise InputError("--like is given twice. Give it once.")
+        common.check_companions(order, _NEEDS | {n: "like" for n in order if n.startswith("like_")})
         if model == "jacobian" and (mechanical := [n for n in order if n in _MECHANICAL]):
             flag = "lambda" if mechanical[0] == "lame" else mechanical[0].replace("_", "-")
             raise InputError(f"--{flag} applies only to the biomechanical model. Leave it out.")
@@ -175,14 +161,7 @@ def atrophy(
         ]
         observed: Any = {"mode": like_mode, "interval": like_interval, "smooth": like_smooth}
         observed |= {"convention": like_from, "seg": like_seg, "baseline": like_baseline}
-        given: dict[str, Any] = {
-            "like": (kb.Like(path, **observed) for path in [like] if path),
-            "rate": map(kb.Rate.parse, rate or ()),
-            "table": (kb.RateTable(path, negate=negate_table) for path in table or ()),
-            "maps": map(kb.RateMap, maps or ()),
-            "sphere": map(kb.Sphere.parse, sphere or ()),
-        }
-        rates = [next(given[name]) for name in order if name in given]
+        changes = rates.from_options(context, like=(kb.Like(p, **observed) for p in [like] if p))
         mechanics = kb.Mechanics(
             mu=_material("--mu", mu, mu_image, 1.0),
             lame=_material("--lambda", lame, lambda_image, 0.0),
@@ -202,7 +181,7 @@ def atrophy(
         result = kb.simulate_atrophy(
             image,
             seg=seg,
-            rates=rates,
+            rates=changes,
             times=common.parse_numbers("--times", times),
             intensity_from=rescans,
             render=kb.TissueLook(psf=psf, texture=texture) if render == "tissue" else render,
@@ -219,17 +198,6 @@ def atrophy(
         common.save(result, output, force=force, no_report=no_report)
     if not quiet:
         common.print_summary(result, output, no_report=no_report)
-
-
-def _check_companions(order: list[str]) -> None:
-    """An option that would do nothing is more likely a mistake than a wish."""
-    if order.count("like") > 1:
-        raise InputError("--like is given twice. Give it once.")
-    for name in order:
-        needs = "like" if name.startswith("like_") else _NEEDS.get(name)
-        if needs and needs not in order:
-            first, second = (word.replace("_", "-") for word in (name, needs))
-            raise InputError(f"--{first} applies only with --{second}. Give that too, or neither.")
 
 
 def _material(

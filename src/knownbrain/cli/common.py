@@ -51,6 +51,14 @@ class OrderedCommand(TyperCommand):
         return super().parse_args(ctx, args)
 
 
+def check_companions(order: list[str], needs: dict[str, str]) -> None:
+    """An option that would do nothing is more likely a mistake than a wish."""
+    for name in order:
+        if name in needs and needs[name] not in order:
+            first, second = (word.replace("_", "-") for word in (name, needs[name]))
+            raise InputError(f"--{first} applies only with --{second}. Give that too, or neither.")
+
+
 def parse_numbers(flag: str, text: str) -> list[float]:
     with blame(flag):
         return [parse_number(part) for part in text.split(",")]
@@ -115,7 +123,8 @@ def save(result: "Result", folder: Path, *, force: bool, no_report: bool) -> Non
 
 def print_summary(result: "Result", folder: Path, *, no_report: bool) -> None:
     last = [row for row in result.truth if row.scan == result.truth[-1].scan]
-    lines = (_thinning if result.manifest["command"] == "thin" else _atrophy)(result, last)
+    tables = {"atrophy": _atrophy, "thin": _thinning, "variability": _variability}
+    lines = tables[result.manifest["command"]](result, last)
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for first, *values in lines:
         cells = (value.rjust(max(15, w + 2)) for value, w in zip(values, widths[1:], strict=True))
@@ -153,3 +162,25 @@ def _thinning(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
         if r.region in named and r.measure == "thinning_mm"
     ]
     return [("scan and region", "asked", "achieved", "closest point"), *rows]
+
+
+def _variability(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
+    from knownbrain.results.truth import regional_volumes
+
+    manifest, count = result.manifest, result.manifest["options"]["count"]
+    print(f"Scan 00 is the template, and the new brains run from 01 to {count:02d}.")
+    if misses := [
+        c["landmark_worst_mm"] for c in manifest["checks"].values() if "landmark_worst_mm" in c
+    ]:
+        print(f"Every landmark lies within {max(misses):.2f} mm of its target.")
+    if manifest["regions"]:
+        print(
+            f"Their follow-ups come next, brain by brain. The last is of brain {last[0].baseline}."
+        )
+        return _atrophy(result, last)
+    volumes = regional_volumes(result.truth)
+    rows = [
+        (v.region, *("n/a" if ml is None else f"{ml:.1f}" for ml in (v.template, v.mean, v.sd)))
+        for v in map(volumes.__getitem__, manifest["groups"])
+    ]
+    return [("volume in mL", "template", "mean", "SD"), *rows]

@@ -19,14 +19,15 @@ def demo(
     no_report: common.NoReport = False,
     debug: common.Debug = False,
 ) -> None:
-    """Simulate atrophy and thinning on bundled templates. Nothing is downloaded."""
+    """Simulate atrophy, thinning and new brains from bundled templates. Nothing is downloaded."""
     with common.running(threads=threads, quiet=quiet, debug=debug):
         from knownbrain.results.folder import check_folder
         from knownbrain.results.result import save_together
-        from knownbrain.simulate.demo import demo_atrophy, demo_thinning
+        from knownbrain.simulate.demo import demo_atrophy, demo_thinning, demo_variability
 
         check_folder(output, force=force)
-        atrophy, others = demo_atrophy(seed=seed), {"thinning": demo_thinning(seed=seed)}
+        atrophy = demo_atrophy(seed=seed)
+        others = {"thinning": demo_thinning(seed=seed), "variability": demo_variability(seed=seed)}
         save_together(atrophy, others, output, force=force, report=not no_report)
     if not quiet:
         for name, result in others.items():

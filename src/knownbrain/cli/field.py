@@ -28,6 +28,15 @@ Moving = Annotated[
 ]
 
 
+Fixed = Annotated[Path | None, typer.Option(metavar="MASK", help="Voxels that must not be moved.")]
+
+
+def _fixed(mask: Path | None, grid: Any) -> Any:
+    from knownbrain.simulate.inputs import read_mask
+
+    return mask and kb.Labels(read_mask(mask, grid), grid)
+
+
 def _check_output(output: Path, inputs: Sequence[Path | None], force: bool, to: Any = None) -> None:
     from knownbrain.formats.warps import field_suffixes
     from knownbrain.formats.writing import VOLUME_SUFFIXES, check_output
@@ -174,4 +183,67 @@ def convert(
         kb.save_field(
             kb.load_field(field, source, moving=grid), output, to, moving=grid, force=force
         )
+    _done(output, quiet)
+
+
+@app.command(no_args_is_help=True)
+def repair(
+    field: FieldFile,
+    output: Output,
+    floor: Annotated[
+        float, typer.Option(metavar="J", help="The least Jacobian to leave at any corner.")
+    ] = 0.02,
+    fixed: Fixed = None,
+    source: From = None,
+    moving: Moving = None,
+    threads: common.Threads = None,
+    force: common.Force = False,
+    quiet: common.Quiet = False,
+    debug: common.Debug = False,
+) -> None:
+    """Write the field without its folds, in the same convention. Only voxels near one move."""
+    with common.running(threads=threads, quiet=quiet, debug=debug):
+        _check_output(output, [field, moving, fixed], force, source or "itk")
+        loaded = kb.load_field(field, source, moving=(grid := _moving_grid(moving, source)))
+        held = _fixed(fixed, loaded.grid)
+        with blame(field):
+            repaired = kb.unfold(loaded, floor=floor, fixed=held)
+        kb.save_field(repaired, output, source or "itk", moving=grid, force=force)
+        moved = ((repaired.data - loaded.data) ** 2).sum(axis=3) ** 0.5
+    remark = f" {(moved > 0).sum():,} voxels moved, by up to {moved.max():.2g} mm."
+    _done(output, quiet, remark if moved.any() else " It had no fold, and is unchanged.")
+
+
+@app.command(no_args_is_help=True)
+def match(
+    target: Annotated[
+        Path, typer.Argument(metavar="JACOBIAN", help="New volume over old, and 0 where free.")
+    ],
+    output: Output,
+    start: Annotated[
+        Path | None, typer.Option(metavar="FIELD", help="Stay near this. [default: no movement]")
+    ] = None,
+    fixed: Fixed = None,
+    source: From = None,
+    moving: Moving = None,
+    threads: common.Threads = None,
+    force: common.Force = False,
+    quiet: common.Quiet = False,
+    debug: common.Debug = False,
+) -> None:
+    """Write a smooth ITK field that has this Jacobian, and no fold."""
+    with common.running(threads=threads, quiet=quiet, debug=debug):
+        from knownbrain.simulate.inputs import onto
+
+        if (source or moving) and not start:
+            raise InputError("--from and --moving describe --start. Give that too, or neither.")
+        _check_output(output, [target, start, moving, fixed], force, "itk")
+        wanted, near = kb.load_image(target), None
+        if start:
+            near = kb.load_field(start, source, moving=_moving_grid(moving, source))
+            wanted = onto(wanted, near.grid, target, "nearest")
+        held = _fixed(fixed, wanted.grid)
+        with blame(target):
+            matched = kb.match_jacobian(wanted, near, fixed=held)
+        kb.save_field(matched, output, force=force)
     _done(output, quiet)

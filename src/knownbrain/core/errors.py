@@ -24,7 +24,7 @@ def blame(source: object) -> Iterator[None]:
     except InputError as error:
         if str(error).startswith(str(source)):
             raise
-        raise InputError(f"{source}: {error}") from error
+        raise type(error)(f"{source}: {error}") from error
 
 
 def require_choice(what: str, value: object, choices: Iterable[object]) -> None:

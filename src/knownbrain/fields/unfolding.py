@@ -39,6 +39,8 @@ def open_folds(u: np.ndarray, movable: np.ndarray, floor: float = FLAT) -> bool:
     Pushing on the corners of a deep fold only tangles them, so it is smoothed until it is shallow.
     """
     suspects = np.ones(u.shape[1:], bool)
+    if _sweep(u, movable, suspects, floor, _LOOK) >= floor:
+        return True
     for attempt in range(_ROUNDS):
         _repeat(u, movable, suspects, floor, _SMOOTH, _DEEP)
         if _repeat(u, movable, suspects, floor, _PUSH, floor):

@@ -34,6 +34,10 @@ _MARKS = {
 }
 
 
+class NoTableError(InputError):
+    """The file can be read, but lacks the columns that were asked for."""
+
+
 class _Words(_Lines):
     """Lines cut at spaces, in which an empty cell cannot be seen."""
 
@@ -56,10 +60,7 @@ def read_table(
     """
     with blame(os.fspath(source)):
         path = _small_file(source)
-        content = path.read_bytes()
-        readings = list(
-            _sheets(path) if content.startswith(b"PK\3\4") else _splits(decode(content, source))
-        )
+        readings = list(_sheets(path) if is_workbook(path) else _splits(read_text(source)))
         for lines in readings:
             for n, (_, cells) in enumerate(lines):
                 if (places := _find_columns(cells, columns)) is not None:
@@ -74,16 +75,15 @@ def read_table(
                 return Table(
                     {}, _rows(lines, {c: n for n, c in enumerate(columns)}, list(columns), False)
                 )
-        raise InputError(
+        raise NoTableError(
             f"Cannot find the table. Start it with a header line: {', '.join(columns)}."
         )
 
 
 def read_numbers(source: str | os.PathLike[str]) -> list[float]:
     """One long column of numbers, with or without a heading."""
-    path = _small_file(source)
     numbers: list[float] = []
-    for n, line in enumerate(decode(path.read_bytes(), source).splitlines(), 1):
+    for n, line in enumerate(read_text(source).splitlines(), 1):
         if not (cell := line.strip(' \t;,"')) or cell.startswith("#"):
             continue
         if cell.casefold() in ("nan", "na", "n/a"):
@@ -94,6 +94,15 @@ def read_numbers(source: str | os.PathLike[str]) -> list[float]:
             except InputError as error:
                 raise InputError(f"Line {n}: {error} Give one number a line.") from None
     return numbers
+
+
+def read_text(source: str | os.PathLike[str]) -> str:
+    return decode(_small_file(source).read_bytes(), source)
+
+
+def is_workbook(source: str | os.PathLike[str]) -> bool:
+    with _small_file(source).open("rb") as file:
+        return file.read(4) == b"PK\3\4"
 
 
 def _small_file(source: str | os.PathLike[str]) -> Path:

@@ -34,9 +34,14 @@ def make_manifest(
         "command": command,
         "options": _plain(options),
         "seed": int(seed),
-        "inputs": {role: _fingerprint(v) for role, v in inputs.items() if v is not None},
-        "versions": {"python": platform.python_version()}
-        | {package: metadata.version(package) for package in _PACKAGES},
+        "inputs": {role: fingerprint(v) for role, v in inputs.items() if v is not None},
+        "versions": versions(),
+    }
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {
+        name: metadata.version(name) for name in _PACKAGES
     }
 
 
@@ -60,7 +65,7 @@ def _plain(value: Any) -> Any:
     return describe(value)
 
 
-def _fingerprint(source: Any) -> dict[str, str | None]:
+def fingerprint(source: Any) -> dict[str, str | None]:
     """The checksum of a file's bytes, or of the voxels and affine of a volume in memory."""
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser().absolute()

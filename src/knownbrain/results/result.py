@@ -36,6 +36,8 @@ _READERS: dict[str, Callable[[Path], Any]] = {
     "backward": load_field,
     "anatomy_forward": load_field,
     "anatomy_backward": load_field,
+    "template_forward": load_field,
+    "template_backward": load_field,
     "force": load_field,
 }
 
@@ -127,10 +129,10 @@ class Result(Output):
         return [FILE_NAME, *files]
 
     def _report(self) -> Any:
-        from knownbrain.results.reports import atrophy, thinning
+        from knownbrain.results.reports import atrophy, thinning, variability
 
-        kind = thinning.Report if self.manifest["command"] == "thin" else atrophy.Report
-        return kind(self.truth, self.manifest)
+        kinds = {"atrophy": atrophy, "thin": thinning, "variability": variability}
+        return kinds[self.manifest["command"]].Report(self.truth, self.manifest)
 
 
 def save_together(

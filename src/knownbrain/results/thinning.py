@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -85,6 +86,10 @@ class Thinning:
             "baseline_mm": self.before.paired,
             "baseline_closest_mm": self.before.closest,
         }
+
+        def means(vertices: Any) -> dict[str, Any]:
+            return {key: rounded(v[vertices].mean(dtype=float)) for key, v in maps.items()}
+
         return [
             Truth(
                 self.scan,
@@ -92,7 +97,7 @@ class Thinning:
                 "thinning_mm",
                 label=region.label,
                 level_mm=self.level,
-                **{key: rounded(v[region.vertices].mean(dtype=float)) for key, v in maps.items()},
+                **means(region.vertices),
             )
             for name, region in regions.items()
         ]

@@ -1,8 +1,8 @@
 """The truth table, measured from the fields that are written and never taken from a solver."""
 
 import csv
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -40,10 +40,13 @@ class Truth:
     capped: float | None = None  # the share of vertices that were thinner than was asked
     baseline_mm: float | None = None
     baseline_closest_mm: float | None = None
+    volume_ml: float | None = None  # this and the following are for new brains alone
+    baseline: str | None = None  # the scan that the change is counted from
 
 
-_NUMBERS = [field.name for field in fields(Truth)][3:]
-_OPTIONAL = _NUMBERS[_NUMBERS.index("level_mm") :]
+_VALUES = [field.name for field in fields(Truth)][3:]
+_OPTIONAL = _VALUES[_VALUES.index("level_mm") :]
+_TYPES = {"label": int, "baseline": str}
 
 
 def rounded(value: float) -> float:
@@ -60,7 +63,7 @@ def volume_losses(
     jacobian: np.ndarray,
     shares: np.ndarray,
     apparent: np.ndarray | None,
-    time: float,
+    time: float | None,
 ) -> list[Truth]:
     """A row for each named region, then for the brain, then for each label.
 
@@ -105,6 +108,32 @@ def volume_losses(
     return [row(name, region) for name, region in wanted.items()]
 
 
+@dataclass(frozen=True)
+class Volumes:
+    """Of one region, in mL."""
+
+    region: str
+    template: float
+    mean: float
+    sd: float | None
+    least: float
+    most: float
+
+
+def regional_volumes(truth: Sequence[Truth]) -> dict[str, Volumes]:
+    """Over the new brains, without their follow-ups."""
+    rows = defaultdict(list)
+    for row in truth:
+        if row.baseline == "00":
+            rows[row.region].append((row.baseline_ml, row.volume_ml))
+    out = {}
+    for region, pairs in rows.items():
+        template, ml = np.array(pairs).T
+        sd = ml.std(ddof=1) if len(ml) > 1 else None
+        out[region] = Volumes(region, template[0], ml.mean(), sd, ml.min(), ml.max())
+    return out
+
+
 def write_truth(rows: tuple[Truth, ...], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
@@ -134,8 +163,8 @@ def read_truth(path: Path) -> tuple[Truth, ...]:
 def _row(cells: dict[str, str]) -> Truth:
     texts = dict.fromkeys(_OPTIONAL, _MISSING) | cells
     numbers: dict[str, Any] = {
-        name: None if texts[name] == _MISSING else (int if name == "label" else float)(texts[name])
-        for name in _NUMBERS
+        name: None if texts[name] == _MISSING else _TYPES.get(name, float)(texts[name])
+        for name in _VALUES
     }
     if numbers["achieved"] is None:
         raise ValueError("every row has an achieved value")

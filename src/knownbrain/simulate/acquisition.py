@@ -114,11 +114,16 @@ class Acquisition:
         return Scan(name=scan_name(0), time=0.0, image=image, labels=subject.labels, extras=extras)
 
     def follow_up(
-        self, number: int, time: float, forward: Field, extras: Mapping[str, Any]
+        self,
+        number: int,
+        time: float | None,
+        forward: Field,
+        extras: Mapping[str, Any],
+        backward: Field | None = None,
     ) -> Scan:
         """`forward` and `extras` are on the subject's box. The field must have been checked."""
         grid = self.subject.image.grid
-        backward = invert(forward, check=False)
+        backward = backward or invert(forward, check=False)
         volumes: dict[str, Any] = {name: padded(volume, grid) for name, volume in extras.items()}
         if (motion := self.motion(number)) is not None:
             volumes["anatomy_forward"] = padded(forward, grid)

@@ -12,6 +12,7 @@ from knownbrain.atrophy.biomechanical import Diagnostic, Scheme
 from knownbrain.atrophy.prescription import Prescription, Rate
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import collect_notices, notify, progress
+from knownbrain.core.spool import Spool
 from knownbrain.core.threads import use_threads
 from knownbrain.formats.volumes import VolumeSource
 from knownbrain.results.manifest import make_manifest, view_of
@@ -118,7 +119,8 @@ def simulate_atrophy(
         solve = solver_of(model, medium, scheme, mechanics, write)
         points, farthest = [], max(times, key=abs)
         progress("Solving", 0.2)
-        for point, loss in solve_series(times, prescription, medium, acquisition, solve, scheme):
+        series = solve_series(times, prescription, medium, acquisition, solve, scheme, Spool())
+        for point, loss in series:
             points.append(point)
             progress(f"Solved time {point.time:g}", 0.2 + 0.5 * len(points) / len(times))
             if point.time == farthest:

@@ -17,6 +17,7 @@ from knownbrain.results.result import Result
 from knownbrain.simulate.atrophy import simulate_atrophy
 from knownbrain.simulate.fractions import as_images
 from knownbrain.simulate.thin import simulate_thinning
+from knownbrain.simulate.variability.sample import sample_variability
 
 # The template has no regions, so spheres stand in for the hippocampi.
 _RATES = (
@@ -75,3 +76,7 @@ def demo_thinning(*, seed: int = 0) -> Result:
         fractions=list(as_images(fractions, grid).values()),
         seed=seed,
     )
+
+
+def demo_variability(*, seed: int = 0) -> Result:
+    return sample_variability("ixi", count=3, voxel_size=2, seed=seed)

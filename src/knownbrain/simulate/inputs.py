@@ -61,7 +61,7 @@ def load_subject(
     image: VolumeSource,
     seg: VolumeSource | None,
     *,
-    label_table: str | os.PathLike[str] | None,
+    label_table: str | os.PathLike[str] | Atlas | None,
     mask: VolumeSource | None,
     rim: float | None,
     whole: bool,
@@ -69,7 +69,7 @@ def load_subject(
     """With `whole`, the box is the whole image and CSF is added only where it is asked for."""
     if rim is not None and not 0 <= rim <= 50:
         raise InputError(f"A rim of {rim:g} mm makes no sense. Give 0 to 50.")
-    atlas = None if label_table is None else read_label_table(label_table)
+    atlas = label_table if isinstance(label_table, Atlas | None) else read_label_table(label_table)
     scan = load_image(image)
     grid = scan.grid
     if min(grid.shape) < 4:

@@ -112,6 +112,14 @@ def prepare(
     )
 
 
+def brain_mask(image: Image) -> np.ndarray:
+    """The first part of `prepare`, for a T1 scan with or without skull."""
+    order = Reorientation.to_ras(image.grid)
+    values = order.apply(image.data)
+    brain = _find_brain(Image(np.maximum(values - _dark_level(values), 0), order.grid))
+    return order.undo(embed(brain.mask, brain.box, order.grid))
+
+
 def _dark_level(values: np.ndarray) -> float:
     """0, unless the scan was shifted so that no signal is far below 0, as by z-scoring."""
     low, high = np.percentile(values[::2, ::2, ::2], [2, 99.9]).tolist()

@@ -10,6 +10,7 @@ from knownbrain.atrophy.frame import Solution
 from knownbrain.atrophy.medium import Medium, folding_error
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Grid
+from knownbrain.core.spool import Spool
 from knownbrain.core.threads import use_threads
 from knownbrain.core.volumes import Field, Image
 from knownbrain.fields.algebra import invert
@@ -41,15 +42,17 @@ def as_times(times: Sequence[float] | float) -> list[float]:
 class _Packed:
     """Only the voxels of a mask, for a volume that is 0 elsewhere."""
 
-    def __init__(self, volume: Image | Field, mask: np.ndarray) -> None:
-        self._kind, self._grid, self._mask = type(volume), volume.grid, mask.T
-        self._shape = volume.data.shape
-        self._values = [part[self._mask] for part in volume.data.T.reshape(-1, *self._mask.shape)]
+    def __init__(self, volume: Image | Field, mask: np.ndarray, spool: Spool) -> None:
+        self._kind, self._grid, self._spool = type(volume), volume.grid, spool
+        self._shape, self._bits = volume.data.shape, np.packbits(mask.T)
+        parts = volume.data.T.reshape(-1, *mask.T.shape)
+        self._places = [spool.put(part[mask.T]) for part in parts]
 
     def unpack(self) -> Any:
-        parts = np.zeros((len(self._values), *self._mask.shape), np.float32)
-        for part, values in zip(parts, self._values, strict=True):
-            part[self._mask] = values
+        mask = np.unpackbits(self._bits, count=np.prod(self._grid.shape)).view(bool)
+        parts = np.zeros((len(self._places), mask.size), np.float32)
+        for part, place in zip(parts, self._places, strict=True):
+            part[mask] = self._spool.get(place, (int(np.count_nonzero(mask)),))
         return self._kind(parts.T.reshape(self._shape, order="F"), self._grid)
 
 
@@ -77,6 +80,7 @@ def measure(
     acquisition: Acquisition,
     regions: Mapping[str, Any],
     exact: bool,
+    spool: Spool,
 ) -> TimePoint:
     """Check a solution, and take its truth."""
     forward, subject = solution.forward, acquisition.subject
@@ -100,7 +104,7 @@ def measure(
     )
     volumes = {"forward": forward, "rate": Image(loss, medium.grid), **solution.diagnostics}
     solver = {"iterations": solution.convergence.steps, "residual": solution.convergence.residual}
-    packed = {name: _Packed(volume, medium.inside) for name, volume in volumes.items()}
+    packed = {name: _Packed(volume, medium.inside, spool) for name, volume in volumes.items()}
     return TimePoint(number, time, truth, asdict(checks) | solver, packed)
 
 

@@ -14,6 +14,7 @@ from knownbrain.atrophy.medium import Medium
 from knownbrain.atrophy.prescription import Prescription
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
+from knownbrain.core.spool import Spool
 from knownbrain.fields.matching import faces_touched
 from knownbrain.simulate.acquisition import Acquisition
 from knownbrain.simulate.mechanics import Mechanics
@@ -44,6 +45,7 @@ def solve_series(
     acquisition: Acquisition,
     solve: Solver,
     scheme: Scheme,
+    spool: Spool,
     first: int = 1,
 ) -> Iterator[tuple[TimePoint, np.ndarray]]:
     """Each time point with its losses. All are solved from the baseline, so no error builds up."""
@@ -51,7 +53,7 @@ def solve_series(
     losses = _deliverable(prescription.losses(times), medium, scheme)
     for n, (time, loss) in enumerate(zip(times, losses, strict=True), first):
         with nullcontext() if times == [1] else blame(f"At time {time:g}"):
-            point = take(n, time, solve(loss), loss, exact=scheme == "exact")
+            point = take(n, time, solve(loss), loss, exact=scheme == "exact", spool=spool)
         yield point, loss
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +20,14 @@ class WaveletPCA:
     """Volumes (C, Z, Y, X) around 0. Their scores are in standard deviations, band after band.
 
     A band's `modes` (K, D) are its eigenvectors times their standard deviations, in whole `step`s.
+    `loadings` (scores, factors) are the scores' correlations with factors that all bands share.
     """
 
     packets: Packets
     channels: int
     modes: Mapping[Band, np.ndarray]
     step: float
+    loadings: np.ndarray
 
     @cached_property
     def spans(self) -> dict[Band, slice]:
@@ -40,6 +43,20 @@ class WaveletPCA:
     def _solvers(self) -> dict[Band, np.ndarray]:
         """Rounding leaves the modes not quite orthogonal, so scores come by least squares."""
         return {band: np.linalg.pinv(_gram(m), 1e-9, True) for band, m in self.modes.items()}
+
+    def mixing(self, coupled: bool) -> Any:
+        """The sparse matrix that makes scores of independent standard normal draws.
+
+        Each band has the same distribution either way. Coupling only relates it to the others.
+        """
+        from scipy import sparse
+
+        loadings, own = self.loadings.astype(float) * coupled, []
+        for span in self.spans.values():
+            axes, shared, _ = np.linalg.svd(loadings[span], full_matrices=False)
+            taken = 1 - np.sqrt(np.maximum(1 - shared**2, 0))
+            own.append(np.eye(len(axes)) - (axes * taken) @ axes.T)
+        return sparse.hstack([sparse.csr_array(loadings), sparse.block_diag(own)], "csr")
 
     def volume(self, scores: np.ndarray) -> np.ndarray:
         coefficients = np.zeros((self.channels, *self.packets.shape), np.float32)
@@ -101,10 +118,13 @@ class Training:
             rows /= np.float32(np.sqrt(len(rows) - 1))
             yield rows
 
-    def fit(self, centre: np.ndarray, *, precision: float, most_values: int) -> WaveletPCA:
+    def fit(
+        self, centre: np.ndarray, *, precision: float, most_values: int, factors: np.ndarray
+    ) -> tuple[WaveletPCA, np.ndarray]:
         """The modes around `centre`, rounded to `precision` times the volumes' rms deviation.
 
-        The strongest modes are kept, as many as fit into `most_values`.
+        The strongest modes are kept, as many as fit into `most_values`. `factors` has orthonormal
+        columns, with a row for each volume. The volumes' Gram matrix is returned too.
         """
         packets, bands = self._packets, list(self._packets.boxes)
         centre = packets.analyse(centre)
@@ -120,15 +140,21 @@ class Training:
         # The second bound leaves out what is only the rounding of the eigenvalues.
         kept &= (power > (_FAINTEST * step) ** 2) & (power > 1e-8 * power[:, -1:])
         used = np.flatnonzero(kept.any(axis=1)).tolist()
-        modes = {}
+        modes, loadings = {}, [factors[:0]]
         for n, rows in zip(used, self._deviations(centre, [bands[n] for n in used]), strict=True):
-            mixing = spectra[n][1][:, kept[n]][:, ::-1].T
-            # An eigenvector's sign is arbitrary, and a seed must mean the same on every machine.
-            mixing *= np.sign(mixing @ np.sqrt(np.arange(1, len(rows) + 1)))[:, None]
+            mixing = signed(spectra[n][1][:, kept[n]][:, ::-1]).T
             whole = whole_steps(mixing.astype(np.float32) @ rows, step)
             if whole.any():
                 modes[bands[n]] = whole[whole.any(axis=1)]
-        return WaveletPCA(packets, self._channels, modes, step)
+                loadings.append(mixing[whole.any(axis=1)] @ factors)
+        shared = np.concatenate(loadings).astype(np.float32)
+        gram = np.asarray(sum((vectors * values) @ vectors.T for values, vectors in spectra))
+        return WaveletPCA(packets, self._channels, modes, step, shared), gram
+
+
+def signed(vectors: np.ndarray) -> np.ndarray:
+    """An eigenvector's sign is arbitrary, and a seed must mean the same on every machine."""
+    return vectors * np.copysign(1, np.sqrt(np.arange(1, len(vectors) + 1)) @ vectors)
 
 
 def whole_steps(values: np.ndarray, step: float) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from knownbrain.core.spool import Spool
 from knownbrain.core.volumes import Field, Labels
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.variability.packets import Packets
-from knownbrain.variability.pca import Training, WaveletPCA, whole_steps
+from knownbrain.variability.pca import Training, WaveletPCA, signed, whole_steps
 
 #: A model holds at most this many values for its fields, and a third as many for its Jacobians.
 MOST_VALUES = 150_000_000
 _LEAST_JACOBIAN = 0.05  # of what goes into a logarithm
 _MEAN_STEPS = 8  # the mean is this much finer than the modes, since every sample has all of it
 _LEAST_VARIATION_MM = 1e-4
+_FACTORS = 12
+_BLUR = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class Statistics:
     mean_steps: np.ndarray  # the wavelet coefficients of the mean field, in whole steps
     fields: WaveletPCA
     jacobians: WaveletPCA
+    factors: np.ndarray  # (people, factors), each with a mean of 0 and a variance of 1
 
     @property
     def grid(self) -> Grid:
@@ -38,6 +42,24 @@ class Statistics:
     def mean(self) -> Field:
         coefficients = self.mean_steps.astype(np.float32) * (self.fields.step / _MEAN_STEPS)
         return Field(self.fields.packets.synthesise(coefficients).T, self.grid)
+
+    @cached_property
+    def _mixings(self) -> dict[bool, Any]:
+        return {coupled: self.fields.mixing(coupled) for coupled in (False, True)}
+
+    def covariance_with(self, rows: np.ndarray, coupled: bool) -> np.ndarray:
+        """The covariance of the scores with `rows @ scores`."""
+        mixing = self._mixings[coupled]
+        return np.asarray(mixing @ (mixing.T @ rows.T))
+
+    def draw(self, rng: np.random.Generator, coupled: bool) -> np.ndarray:
+        """Scores with a variance of 1."""
+        mixing = self._mixings[coupled]
+        white, person = rng.standard_normal(mixing.shape[1]), rng.choice(self.factors)
+        # Drawing the factors near a real person's keeps their skew: few ventricles are huge.
+        shared = slice(len(person))
+        white[shared] = _BLUR * white[shared] + np.sqrt(1 - _BLUR**2) * person
+        return np.asarray(mixing @ white)
 
     def field(self, deviation: np.ndarray) -> Field:
         return Field((self.mean.data.T + deviation).T, self.grid)
@@ -75,11 +97,21 @@ def fit_statistics(
         total += field.data.T
         count += 1
     mean = Field((total / count).T, brain.grid)
-    of_fields = vectors.fit(mean.data.T, precision=precision, most_values=MOST_VALUES)
+    # Around the mean field's Jacobian, so that the mean and each training field fit both models.
+    of_jacobians, gram = ratios.fit(
+        log_jacobian(mean, brain),
+        precision=3 * precision,
+        most_values=MOST_VALUES // 3,
+        factors=np.zeros((count, 0)),
+    )
+    centred = gram - gram.mean(axis=0) - gram.mean(axis=1)[:, None] + gram.mean()
+    strengths, directions = np.linalg.eigh(centred)
+    real = np.flatnonzero(strengths > 1e-6 * strengths[-1] + 1e-9)[::-1]
+    factors = signed(directions[:, real[: min(_FACTORS, count // 3)]])
+    of_fields, _ = vectors.fit(
+        mean.data.T, precision=precision, most_values=MOST_VALUES, factors=factors
+    )
     if not of_fields.step > precision * _LEAST_VARIATION_MM:
         raise InputError("The fields are all the same. Give those of different people.")
-    # Around the mean field's Jacobian, so that the mean and each training field fit both models.
-    centre = log_jacobian(mean, brain)
-    of_jacobians = ratios.fit(centre, precision=3 * precision, most_values=MOST_VALUES // 3)
     mean_steps = whole_steps(packets.analyse(mean.data.T), of_fields.step / _MEAN_STEPS)
-    return Statistics(brain, mean_steps, of_fields, of_jacobians)
+    return Statistics(brain, mean_steps, of_fields, of_jacobians, factors * np.sqrt(count))

@@ -1,0 +1,219 @@
+"""`knownbrain variability`"""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+import knownbrain as kb
+from knownbrain.cli import common, rates, scanner
+from knownbrain.cli.common import option
+from knownbrain.core.errors import InputError
+from knownbrain.core.notices import notify
+
+app = typer.Typer(no_args_is_help=True, help="Learn how brains differ, and make new ones.")
+
+Seg = Annotated[Path | None, option("LABELS", "The template's labels, in any atlas.")]
+_LISTS = ("--fields", "--scans")
+_NEEDS = dict.fromkeys(
+    ("landmarks_to", "landmark_frame", "landmark_error", "align_landmarks", "method"), "landmarks"
+) | {"negate_table": "table"}
+
+
+class _ListCommand(common.OrderedCommand):
+    """Lets one flag take all the files that follow it, as a shell's wildcard leaves them."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        spelled: list[str] = []
+        flag = None
+        for word in args:
+            if word.startswith("-"):
+                flag = name if (name := word.partition("=")[0]) in _LISTS else None
+            elif flag and spelled[-1] != flag:
+                spelled.append(flag)
+            spelled.append(word)
+        return super().parse_args(ctx, spelled)
+
+
+@app.command(cls=_ListCommand, no_args_is_help=True)
+def fit(
+    template: Annotated[Path, option("T1", "The brain that samples will deform.")],
+    output: Annotated[Path, option("MODEL", "The file to write.", "--output", "-o")],
+    fields: Annotated[
+        list[Path] | None,
+        option("FILE...", "From the template to each person, as ANTs' 1Warp with it fixed."),
+    ] = None,
+    scans: Annotated[
+        list[Path] | None, option("FILE...", "Or each person's scan, to be registered.")
+    ] = None,
+    source: Annotated[
+        common.Convention | None, option("CONVENTION", "The fields', as in `field`.", "--from")
+    ] = None,
+    remove_pose: Annotated[
+        bool, typer.Option("--remove-pose", help="Take the rigid movement out of each field.")
+    ] = False,
+    seg: Seg = None,
+    label_table: common.LabelTable = None,
+    mask: Annotated[Path | None, option("IMAGE", "The template's brain. [default: found]")] = None,
+    resolution: Annotated[
+        float | None, option("MM", "The model's voxels. [default: the fields', or 2 for scans]")
+    ] = None,
+    levels: Annotated[
+        int | None, option("N", "Of the wavelet packets. [default: 3 at 2 mm, 4 at 1 mm]")
+    ] = None,
+    precision: Annotated[
+        float, option("SHARE", "Of the cohort's deviation. More makes a smaller file.")
+    ] = 0.01,
+    credit: Annotated[str, option("TEXT", "Credit and licence, for every sample to carry.")] = "",
+    work: Annotated[
+        Path | None, option("DIR", "Where registrations are kept. [default: MODEL.fields]")
+    ] = None,
+    seed: Annotated[int, option("N", "Has no effect: nothing here is random.")] = 0,
+    threads: common.Threads = None,
+    force: common.Force = False,
+    quiet: common.Quiet = False,
+    no_report: Annotated[bool, typer.Option("--no-report", hidden=True)] = False,
+    debug: common.Debug = False,
+) -> None:
+    """Fit a model of how a cohort's brains differ from a template.
+
+    With --scans, the same command resumes where it was stopped. For example:
+
+    \b
+      knownbrain variability fit --template T1.nii.gz --scans cohort/*.nii.gz -o cohort.kbv
+    """
+    with common.running(threads=threads, quiet=quiet, debug=debug):
+        from knownbrain.simulate.variability.model import check_model_file
+
+        check_model_file(output, force)
+        if source and source.startswith("fsl"):
+            notify(
+                "Each FSL warp is taken to point into an image on the template's grid. For any "
+                "other, first run `knownbrain field convert --moving` on it.",
+                routine=False,
+            )
+        work = work or output.with_name(f"{output.name}.fields")
+        model = kb.fit_variability(
+            template,
+            fields=fields or (),
+            scans=scans or (),
+            convention=source,
+            remove_pose=remove_pose,
+            seg=seg,
+            label_table=label_table,
+            mask=mask,
+            resolution=resolution,
+            levels=levels,
+            precision=precision,
+            credit=credit,
+            work=work,
+        )
+        size = model.save(output, force=force).stat().st_size / 1e6
+    if not quiet:
+        print(f"Wrote {output}: a model of {model.manifest['people']} people, {size:.1f} MB.")
+        if scans:
+            print(f"Their fields are in {work}. The model does not need them.")
+
+
+@app.command(cls=common.OrderedCommand, no_args_is_help=True)
+def sample(
+    context: typer.Context,
+    model: Annotated[
+        Path, typer.Argument(metavar="MODEL", help="A model's file, or ixi for the built-in one.")
+    ],
+    output: common.Output,
+    count: Annotated[int, option("N", "How many brains.")] = 1,
+    spread: Annotated[
+        float | None,
+        option("SD", "How far from the mean. [default: 1; 0 for one brain with landmarks]"),
+    ] = None,
+    independent_bands: Annotated[
+        bool, typer.Option("--independent-bands", help="Draw each band alone, as the paper does.")
+    ] = False,
+    image: Annotated[
+        Path | None, option("T1", "A scan in the template's space, to deform in its place.")
+    ] = None,
+    voxel_size: Annotated[float | None, option("MM", "[default: the template's]")] = None,
+    seg: Seg = None,
+    label_table: common.LabelTable = None,
+    landmarks: Annotated[
+        Path | None, option("FILE", "x y z to_x to_y to_z, or the template's points alone.")
+    ] = None,
+    landmarks_to: Annotated[
+        Path | None, option("FILE", "Those points' targets, from 3D Slicer or ANTs.")
+    ] = None,
+    landmark_frame: Annotated[
+        Literal["ras", "lps"] | None, typer.Option(help="For point files that do not say.")
+    ] = None,
+    landmark_error: Annotated[float, option("MM", "How far a landmark may be off.")] = 1,
+    align_landmarks: Annotated[
+        bool, typer.Option("--align-landmarks", help="First align the targets rigidly.")
+    ] = False,
+    method: Annotated[
+        Literal["model", "tps", "gaussian"],
+        typer.Option(help="Meet the landmarks by the model, or by plain interpolation."),
+    ] = "model",
+    rate: rates.Rate = None,
+    table: rates.Table = None,
+    negate_table: rates.NegateTable = False,
+    maps: rates.Maps = None,
+    sphere: rates.Sphere = None,
+    times: rates.Times = "1",
+    atrophy_model: Annotated[
+        Literal["biomechanical", "jacobian"], typer.Option("--model", help="As in `atrophy`.")
+    ] = "jacobian",
+    mask: rates.Mask = None,
+    rim: rates.Rim = None,
+    noise: scanner.Noise = "0",
+    bias: scanner.Bias = "0",
+    contrast: scanner.Contrast = "0",
+    ghosting: scanner.Ghosting = "0",
+    ringing: scanner.Ringing = "0",
+    seed: common.Seed = 0,
+    threads: common.Threads = None,
+    force: common.Force = False,
+    quiet: common.Quiet = False,
+    no_report: common.NoReport = False,
+    debug: common.Debug = False,
+) -> None:
+    """Make new brains, with their labels and their true fields from the template.
+
+    --rate, --table, --map and --sphere are given in the template's space, and add follow-ups of
+    each brain. For example:
+
+    \b
+      knownbrain variability sample ixi --count 10 -o brains
+      knownbrain variability sample ixi --count 10 --rate hippocampus=5% -o patients
+    """
+    with common.running(threads=threads, quiet=quiet, debug=debug):
+        from knownbrain.results.folder import check_folder
+
+        common.check_companions(context.meta["order"], _NEEDS)
+        if (
+            not (changes := rates.from_options(context))
+            and "atrophy_model" in context.meta["order"]
+        ):
+            raise InputError("--model applies only to atrophy. Give rates too, or leave it out.")
+        check_folder(output, force=force, inputs=[model])
+        how: Any = {"frame": landmark_frame, "error": landmark_error, "align": align_landmarks}
+        result = kb.sample_variability(
+            model,
+            count=count,
+            spread=spread,
+            coupled=not independent_bands,
+            landmarks=landmarks and kb.Landmarks(landmarks, landmarks_to, method=method, **how),
+            image=image,
+            voxel_size=voxel_size,
+            seg=seg,
+            label_table=label_table,
+            rates=changes or None,
+            times=common.parse_numbers("--times", times),
+            atrophy_model=atrophy_model,
+            mask=mask,
+            rim=rim,
+            scanner=scanner.from_options(context.params),
+            seed=seed,
+        )
+        common.save(result, output, force=force, no_report=no_report)
+    if not quiet:
+        common.print_summary(result, output, no_report=no_report)

@@ -1,0 +1,120 @@
+"""Atrophy that is prescribed once, on the template, and carried to each new brain."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from knownbrain.atrophy.prescription import Prescription, Rate, Sphere, VoxelRates
+from knownbrain.core.errors import blame
+from knownbrain.core.padded import padded
+from knownbrain.core.volumes import Field, Image
+from knownbrain.fields.algebra import compose
+from knownbrain.fields.warp import warp
+from knownbrain.results.result import Scan
+from knownbrain.results.truth import Truth
+from knownbrain.simulate.acquisition import Acquisition, scan_name
+from knownbrain.simulate.inputs import Subject
+from knownbrain.simulate.mechanics import Mechanics, build_medium
+from knownbrain.simulate.rates import Change, read_changes
+from knownbrain.simulate.rescans import Intensities
+from knownbrain.simulate.series import TimePoint, strongest_change
+from knownbrain.simulate.solving import ModelName, solve_series, solver_of
+from knownbrain.simulate.variability.brains import Brains, with_volumes
+from knownbrain.variability.landmarks import vectors_at
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    brain: int
+    point: TimePoint
+    truth: list[Truth]
+    record: dict[str, Any]
+
+
+class FollowUps:
+    def __init__(
+        self, brains: Brains, changes: list[Change], times: list[float], model: ModelName
+    ) -> None:
+        template = brains.template.subject
+        self._brains, self._times, self._model = brains, times, model
+        self._changes = read_changes(changes, template)
+        #: By the user's names, which for spheres are their places in the template.
+        self.regions = list(
+            Prescription(self._changes, template.segmentation, template.tissues).regions
+        )
+
+    def solve(self, brain: int, first: int) -> list[FollowUp]:
+        """A brain's follow-ups, which are the scans from `first` on."""
+        acquisition, (forward, backward) = self._acquisition(brain), self._brains.fields(brain)
+        subject, mechanics = acquisition.subject, Mechanics()
+        changes = [c for c in self._changes if not _vanished(c, subject)]
+        carried = [self._carried(change, forward, backward, subject) for change in changes]
+        names = {new.name: old.name for new, old in zip(carried, changes, strict=True)}
+        centres = {names[c.name]: c.centre for c in carried if isinstance(c, Sphere)}
+        with blame(f"Brain {scan_name(brain)}"):
+            prescription = Prescription(carried, subject.segmentation, subject.tissues)
+            medium = build_medium(mechanics, subject, prescription.prescribed)
+            solve = solver_of(self._model, medium, "exact", mechanics)
+            series = solve_series(
+                self._times,
+                prescription,
+                medium,
+                acquisition,
+                solve,
+                "exact",
+                self._brains.spool,
+                first,
+            )
+            return [
+                FollowUp(
+                    brain,
+                    point,
+                    with_volumes(
+                        [replace(r, region=names.get(r.region, r.region)) for r in point.truth],
+                        brain,
+                    ),
+                    {
+                        "baseline": scan_name(brain),
+                        "time": point.time,
+                        "spheres": {name: list(centre) for name, centre in centres.items()},
+                        "focus": strongest_change(loss, medium.grid).tolist(),
+                    }
+                    | acquisition.record(point.number),
+                )
+                for point, loss in series
+            ]
+
+    def scan(self, follow_up: FollowUp) -> Scan:
+        scan: Any = follow_up.point.scan(self._acquisition(follow_up.brain), None)
+        forward, backward = self._brains.fields(follow_up.brain)
+        whole_way = {
+            "template_forward": compose(forward, scan.forward),
+            "template_backward": compose(scan.backward, backward),
+        }
+        return replace(scan, extras={**scan.extras, **whole_way})
+
+    def _acquisition(self, brain: int) -> Acquisition:
+        """Every scan is one resampling of the template, so none is blurrier than its baseline."""
+        own = self._brains.acquisition
+        source = Intensities(own.subject.image, np.eye(4), self._brains.fields(brain)[1])
+        return Acquisition(self._brains.subject(brain), own.scanner, own.seed, [source])
+
+    def _carried(self, change: Any, forward: Field, backward: Field, subject: Subject) -> Any:
+        if isinstance(change, Sphere):
+            centre = np.array([change.centre], float)
+            return replace(change, centre=tuple((centre + vectors_at(forward, centre))[0].tolist()))
+        if isinstance(change, VoxelRates):
+            rates = Image(change.values, self._brains.template.subject.grid)
+            # Nearest, as the labels are, so that a map drawn on them stays on them.
+            moved = warp(padded(rates, forward.grid), backward, "nearest")
+            return replace(change, values=moved.data[subject.box])
+        return change
+
+
+def _vanished(change: object, subject: Subject) -> bool:
+    """A label of a few voxels may have none in a new brain."""
+    segmentation = subject.segmentation
+    return isinstance(change, Rate) and segmentation.atlas.find(change.name).isdisjoint(
+        segmentation.ids.tolist()
+    )
