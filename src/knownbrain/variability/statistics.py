@@ -100,7 +100,7 @@ def fit_statistics(
     # Around the mean field's Jacobian, so that the mean and each training field fit both models.
     of_jacobians, gram = ratios.fit(
         log_jacobian(mean, brain),
-        precision=3 * precision,
+        precision=5 * precision,
         most_values=MOST_VALUES // 3,
         factors=np.zeros((count, 0)),
     )

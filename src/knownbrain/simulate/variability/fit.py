@@ -99,7 +99,7 @@ def fit_variability(
         folder = None if work is None else Path(work).expanduser()
         if len(scans):
             folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            people, own = register_scans(image, brain, people, grid, folder), grid
+            people = register_scans(image, brain, people, grid, folder)
         inside = Labels(resample(Image(brain.data, image.grid), grid, "linear").data > 0.5, grid)
         if np.count_nonzero(inside.data[1:-1, 1:-1, 1:-1]) < 8:
             raise InputError(f"{describe(mask or template)}: Its brain is all but empty. Check it.")

@@ -25,7 +25,7 @@ _LARGE_POSE_MM = 6
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """The fields must have the voxels of `own`, in any order. They come out on `brain`'s grid."""
+    """Fields with the voxels of `own` or of `brain`, in any order. They come out on the latter."""
 
     sources: Sequence[FieldSource]
     convention: Convention | None
@@ -53,13 +53,14 @@ class Cohort:
     def _read(self, source: FieldSource) -> Field:
         stored = source if isinstance(source, Field) else load_field(source, self.convention)
         order = Reorientation.to_ras(stored.grid)
-        if not order.grid.matches(self.own):
+        grid = self.own if order.grid.matches(self.own) else self.brain.grid
+        if not order.grid.matches(grid):
             raise InputError(
                 f"It is on another grid ({_words(order.grid)}) than the template "
                 f"({_words(self.own)}). Register with the template as the fixed image, and give "
                 "each forward field, such as ANTs' 1Warp."
             )
-        found = Field(order.apply(stored.data), self.own)
+        found = Field(order.apply(stored.data), grid)
         if folded := np.count_nonzero(~(jacobian(found).data > 0)):
             raise InputError(
                 f"The field folds in {folded:,} voxels, and the model would learn that. Repair it "
