@@ -17,7 +17,7 @@ from scipy import ndimage
 import knownbrain as kb
 from knownbrain.anatomy.template import template_file
 from knownbrain.fields.warp import resample
-from knownbrain.variability.landmarks import vectors_at
+from knownbrain.variability.landmarks import Draw, vectors_at
 from knownbrain.variability.sampler import Sampler
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "models"))
@@ -110,7 +110,7 @@ def stages(cohort):
         found["the training fields"].append(facts(kb.load_field(warp), statistics.mean))
     for seed in range(50):
         before = statistics.mean
-        for step in sampler.steps(statistics.draw(np.random.default_rng(seed), True), 1):
+        for step in sampler.steps(Draw(statistics.draw(np.random.default_rng(seed), True)), 1):
             if step.round <= 2 or step.stage == "unfolding":
                 name = f"{step.round}: " * (step.stage not in ("draw", "unfolding")) + step.stage
                 found[name].append(facts(step.field, before))
@@ -146,7 +146,7 @@ def landmarks(cohort):
         errors["no landmarks: the mean"].append(cohort.error(cohort.model.mean.data, field.data))
         for name, method, coupled in (
             ("model", "model", True),
-            ("model, with --independent-bands", "model", False),
+            ("the paper's: --method paper --independent-bands", "paper", False),
             ("thin-plate spline", "tps", True),
             ("Gaussian kernel", "gaussian", True),
         ):

@@ -10,7 +10,7 @@ from phantoms import numpy_jacobian, points
 
 from knownbrain.core.spool import Spool
 from knownbrain.variability import mrf
-from knownbrain.variability.landmarks import Constraint, interpolate, vectors_at
+from knownbrain.variability.landmarks import Constraint, Draw, interpolate, vectors_at
 from knownbrain.variability.packets import WAVELET, Packets
 from knownbrain.variability.pca import Training
 from knownbrain.variability.sampler import Sampler
@@ -96,7 +96,7 @@ def test_the_loop_takes_an_alien_jacobian_out_of_a_field(statistics):
         < 0.05
     )
     scores = 2 * statistics.draw(np.random.default_rng(0), False)
-    steps = list(Sampler(statistics).steps(scores, 2))
+    steps = list(Sampler(statistics).steps(Draw(scores), 2))
     assert steps[-1].converged
 
     def misfit(field):
@@ -109,9 +109,9 @@ def test_the_loop_takes_an_alien_jacobian_out_of_a_field(statistics):
 def test_equation_7_is_solved_exactly(statistics):
     person = field_of([1, -1, 0.5, 1, -1])
     wanted = vectors_at(person, PLACES)
-    constraint = Constraint(statistics, PLACES, PLACES + wanted, 0.5, coupled=False)
+    constraint = Constraint(statistics, PLACES, PLACES + wanted, 0.5, coupled=False, unseen=False)
     size, rng = statistics.fields.size, np.random.default_rng(0)
-    scores = constraint.given(np.zeros(size), 0, rng)
+    scores = constraint.given(np.zeros(size), 0, rng).scores
 
     def energy(v):
         found = vectors_at(statistics.field(statistics.fields.volume(v)), PLACES)
@@ -120,8 +120,8 @@ def test_equation_7_is_solved_exactly(statistics):
     for step in rng.normal(0, 0.01, (5, size)):  # at the minimum, both directions rise alike
         up, down = energy(scores + step) - energy(scores), energy(scores - step) - energy(scores)
         assert up == pytest.approx(down, rel=0.02)
-    sharp = Constraint(statistics, PLACES, PLACES + wanted, 0.01, coupled=True)
-    found = statistics.field(statistics.fields.volume(sharp.given(np.zeros(size), 0, rng)))
+    sharp = Constraint(statistics, PLACES, PLACES + wanted, 0.01, coupled=True, unseen=True)
+    found = statistics.field(statistics.fields.volume(sharp.given(np.zeros(size), 0, rng).scores))
     assert abs(found.data - person.data)[BRAIN].max() < 0.05
 
 

@@ -110,6 +110,15 @@ def test_landmarks_recover_a_new_person(model):
     assert abs(upright.forward.data - turned.forward.data).max() < 1e-3
 
 
+def test_landmarks_may_ask_for_what_the_cohort_never_did(model):
+    person, errors = kb.Field(SHIFT + 0.1 * points(GRID)[..., [2, 0, 1]] * [1, 0, -1], GRID), {}
+    for method in ("model", "paper"):
+        marks = kb.Landmarks(PLACES, PLACES + vectors_at(person, PLACES), error=0.05, method=method)
+        found = kb.sample_variability(model, landmarks=marks).scans[1].forward
+        errors[method] = np.linalg.norm(found.data - person.data, axis=3)[BRAIN].mean()
+    assert errors["model"] < 0.5 * errors["paper"]
+
+
 def test_atrophy_is_carried_to_each_brain(model, tmp_path):
     rates = [kb.Rate("hippocampus", "5%"), sphere := kb.Sphere((5, 4, 5), 4, "-7%")]
     kb.sample_variability(model, count=2, rates=rates, times=[1, 2]).save(tmp_path / "out")

@@ -150,8 +150,8 @@ def sample(
         bool, typer.Option("--align-landmarks", help="First align the targets rigidly.")
     ] = False,
     method: Annotated[
-        Literal["model", "tps", "gaussian"],
-        typer.Option(help="Meet the landmarks by the model, or by plain interpolation."),
+        Literal["model", "paper", "tps", "gaussian"],
+        typer.Option(help="paper is its equation 7 alone. The last two only interpolate."),
     ] = "model",
     rate: rates.Rate = None,
     table: rates.Table = None,

@@ -1,5 +1,8 @@
 """Fields through given points: equation 7 of Xue et al. (2006), and the paper's two baselines."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +16,8 @@ from knownbrain.variability.statistics import Statistics
 Interpolant = Literal["tps", "gaussian"]
 _WIDTHS_MM = (5, 7, 10, 14, 20, 28, 40, 56)
 _FOLDS = 12
+# The unseen part's variance, as a share of the model's, and its reach. The likeliest are taken.
+_UNSEEN_SHARES, _UNSEEN_MM = (0, 0.1, 0.3, 1, 3), (10, 20, 40)
 
 
 def vectors_at(field: Field, points: np.ndarray) -> np.ndarray:
@@ -21,8 +26,18 @@ def vectors_at(field: Field, points: np.ndarray) -> np.ndarray:
     return np.stack(list(parts), axis=1)
 
 
+@dataclass(frozen=True, eq=False)
+class Draw:
+    scores: np.ndarray
+    remainder: Field | None = None  # what the landmarks ask for beyond the model
+
+
 class Constraint:
-    """Equation 7 is least squares in the scores, with lambda = 2 error^2, and is solved as such."""
+    """Equation 7 is least squares in the scores, with lambda = 2 error^2, and is solved as such.
+
+    A few dozen people leave much of a new one unseen. With `unseen`, a smooth random field stands
+    for that, as in kriging, and the model's modes are not bent to make up for it.
+    """
 
     def __init__(
         self,
@@ -32,29 +47,53 @@ class Constraint:
         error: float,
         *,
         coupled: bool,
+        unseen: bool,
     ) -> None:
-        self._points, self._error = points, error
+        self._points, self._error, self._grid = points, error, statistics.grid
         self._mean = vectors_at(statistics.mean, points).ravel()
-        self._wanted = (targets - points).ravel()
+        self._wanted = (targets - points).ravel() - self._mean
         indices = statistics.grid.to_indices(points)[:, ::-1]
         self._effect = statistics.fields.at(indices).reshape(len(self._wanted), -1)
         self._shared = statistics.covariance_with(self._effect, coupled)
-        covariance = self._effect @ self._shared + error**2 * np.eye(len(self._wanted))
-        self._weights = np.linalg.inv(covariance)
+        own = self._effect @ self._shared
+        self._covariance = own + error**2 * np.eye(len(own))
+        variances = np.trace(own) / len(own) * np.array(_UNSEEN_SHARES if unseen else [0])
+        self._unseen = min(product(variances, _UNSEEN_MM), key=self._surprise)
 
-    def _towards(self, miss: np.ndarray) -> np.ndarray:
-        """The likeliest change of the scores that makes up for a miss."""
-        return np.asarray(self._shared @ (self._weights @ miss))
+    def _with(self, unseen: tuple[float, float]) -> np.ndarray:
+        between = _matern(self._points, self._points, *unseen)
+        return np.asarray(self._covariance + np.kron(between, np.eye(3)))
 
-    def given(self, scores: np.ndarray, spread: float, rng: np.random.Generator) -> np.ndarray:
+    def _surprise(self, unseen: tuple[float, float]) -> float:
+        """Twice the negative log likelihood of the landmarks, but for a constant."""
+        total = self._with(unseen)
+        return float(
+            self._wanted @ np.linalg.solve(total, self._wanted) + np.linalg.slogdet(total)[1]
+        )
+
+    def given(self, scores: np.ndarray, spread: float, rng: np.random.Generator) -> Draw:
         """From a draw of the model, a draw given the landmarks. At no spread, the likeliest."""
         slip = spread * self._error * rng.standard_normal(len(self._wanted))
-        return scores + self._towards(self._wanted - self._mean - self._effect @ scores - slip)
+        miss = self._wanted - self._effect @ scores - slip
+        weights = np.linalg.solve(self._with(self._unseen), miss)
+
+        def rest(places: np.ndarray) -> np.ndarray:
+            return np.asarray(_matern(places, self._points, *self._unseen) @ weights.reshape(-1, 3))
+
+        remainder = _on_grid(rest, self._grid) if self._unseen[0] else None
+        return Draw(scores + self._shared @ weights, remainder)
 
     def restoring(self, field: Field, scores: np.ndarray) -> np.ndarray:
         """The change of scores that takes a field's landmarks back to where `scores` put them."""
-        now = vectors_at(field, self._points).ravel()
-        return self._towards(self._mean + self._effect @ scores - now)
+        miss = self._mean + self._effect @ scores - vectors_at(field, self._points).ravel()
+        return np.asarray(self._shared @ np.linalg.solve(self._covariance, miss))
+
+
+def _matern(first: np.ndarray, second: np.ndarray, variance: float, length: float) -> np.ndarray:
+    from scipy.spatial.distance import cdist
+
+    apart = cdist(first, second) * (np.sqrt(3) / length)
+    return np.asarray(variance * (1 + apart) * np.exp(-apart))
 
 
 def interpolate(points: np.ndarray, targets: np.ndarray, grid: Grid, kind: Interpolant) -> Field:
@@ -67,7 +106,10 @@ def interpolate(points: np.ndarray, targets: np.ndarray, grid: Grid, kind: Inter
     width = None
     if kind == "gaussian":
         width = min(_WIDTHS_MM, key=lambda mm: _held_out_error(points, vectors, mm))
-    function = _radial(points, vectors, width)
+    return _on_grid(_radial(points, vectors, width), grid)
+
+
+def _on_grid(function: Callable[[np.ndarray], np.ndarray], grid: Grid) -> Field:
     out = np.empty((*grid.shape, 3), np.float32, order="F")
     plane = grid.to_world(np.indices((*grid.shape[:2], 1)).reshape(3, -1).T)
     for k in range(grid.shape[2]):

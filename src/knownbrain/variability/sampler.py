@@ -8,7 +8,7 @@ import numpy as np
 
 from knownbrain.core.volumes import Field
 from knownbrain.fields.repair import FieldMatcher, unfold
-from knownbrain.variability.landmarks import Constraint
+from knownbrain.variability.landmarks import Constraint, Draw
 from knownbrain.variability.mrf import regularised
 from knownbrain.variability.statistics import Statistics
 
@@ -36,10 +36,10 @@ class Sampler:
         self._matcher = FieldMatcher(statistics.grid, self._brain)
 
     def steps(
-        self, scores: np.ndarray, spread: float, landmarks: Constraint | None = None
+        self, draw: Draw, spread: float, landmarks: Constraint | None = None
     ) -> Iterator[Step]:
         """The field after each stage. The last is the sample."""
-        statistics, model = self._statistics, self._statistics.fields
+        statistics, model, scores = self._statistics, self._statistics.fields, draw.scores
         # Landmarks take a brain as far from the mean as a real one is, whatever the spread.
         reach = max(spread, 1) if landmarks else spread
         noise = _NOISE_VOXELS * float(statistics.grid.spacing.min())
@@ -61,6 +61,8 @@ class Sampler:
             yield Step("MRF", n, field, change := self._distance(field, before))
             if change <= settled:
                 break
+        if draw.remainder:
+            field = Field(field.data + draw.remainder.data, field.grid)
         yield Step("unfolding", n, unfold(field, floor=FLOOR), change, change <= settled)
 
     def _distance(self, first: Field, second: Field) -> float:

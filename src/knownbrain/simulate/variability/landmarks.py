@@ -14,7 +14,7 @@ from knownbrain.formats.points import Frame, read_matched, read_pairs
 from knownbrain.formats.raw import LPS_TO_RAS
 
 Points: TypeAlias = str | os.PathLike[str] | np.ndarray
-Method = Literal["model", "tps", "gaussian"]
+Method = Literal["model", "paper", "tps", "gaussian"]
 MAX_LANDMARKS = 500
 _FARTHEST_MM = 40
 _OFF_BRAIN_MM = 25
@@ -33,13 +33,17 @@ class Landmarks:
     frame: Frame | None = None  # where a file does not say; tables and arrays are RAS by default
     error: float = 1.0  # how far, in mm along each axis, a landmark may be off
     align: bool = False  # first turn and shift the targets onto the template's points
-    method: Method = "model"  # the others interpolate, and take nothing from the model
+    method: Method = "model"  # `paper` is equation 7 alone; the last two only interpolate
 
     def __post_init__(self) -> None:
         require_choice("frame", self.frame, (None, *get_args(Frame)))
         require_choice("method", self.method, get_args(Method))
         if not 0.01 <= self.error <= 50:
             raise InputError(f"The landmarks' error is {self.error:g} mm. Give 0.01 to 50.")
+
+    @property
+    def interpolated(self) -> bool:
+        return self.method in ("tps", "gaussian")
 
     @property
     def files(self) -> dict[str, Any]:

@@ -157,7 +157,7 @@ def _made(maker: Callable[[], Scan], threads: int | None) -> Scan:
 def _spread(spread: float | None, count: int, landmarks: Landmarks | None) -> float:
     if not isinstance(count, int | np.integer) or not 0 < count <= MAX_COUNT:
         raise InputError(f"The count is {count}. Give 1 to {MAX_COUNT}; for more, use more seeds.")
-    if landmarks and landmarks.method != "model" and (count > 1 or spread):
+    if landmarks and landmarks.interpolated and (count > 1 or spread):
         raise InputError("Interpolation makes one brain. Leave out the count and the spread.")
     if spread is None:
         return 0.0 if landmarks and count == 1 else 1.0

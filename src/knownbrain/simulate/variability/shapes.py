@@ -10,7 +10,7 @@ from knownbrain.core.notices import notify
 from knownbrain.core.volumes import Field
 from knownbrain.fields.repair import unfold
 from knownbrain.simulate.variability.landmarks import Landmarks, read_landmarks
-from knownbrain.variability.landmarks import Constraint, interpolate, vectors_at
+from knownbrain.variability.landmarks import Constraint, Draw, interpolate, vectors_at
 from knownbrain.variability.sampler import FLOOR, Sampler
 from knownbrain.variability.statistics import Statistics
 
@@ -34,14 +34,19 @@ class Shapes:
         self._sampler = Sampler(statistics)
         if landmarks:
             self._pairs = read_landmarks(landmarks, statistics.brain)
-            if landmarks.method == "model":
+            if not landmarks.interpolated:
                 self._constraint = Constraint(
-                    statistics, *self._pairs, landmarks.error, coupled=coupled
+                    statistics,
+                    *self._pairs,
+                    landmarks.error,
+                    coupled=coupled,
+                    unseen=landmarks.method == "model",
                 )
 
     def draw(self, number: int) -> tuple[Field, dict[str, Any]]:
         """The field, and a record of how the loop went."""
-        if self._landmarks and (method := self._landmarks.method) != "model":
+        if self._landmarks and self._landmarks.interpolated:
+            method: Any = self._landmarks.method
             try:
                 smooth = interpolate(*self._pairs, self._statistics.grid, method)
             except np.linalg.LinAlgError:
@@ -49,9 +54,10 @@ class Shapes:
             return unfold(smooth, floor=FLOOR), {}
         rng = np.random.default_rng([self._seed, number, _STREAM])
         scores = self._spread * self._statistics.draw(rng, self._coupled)
-        if self._constraint:
-            scores = self._constraint.given(scores, self._spread, rng)
-        (last,) = deque(self._sampler.steps(scores, self._spread, self._constraint), 1)
+        draw = (
+            self._constraint.given(scores, self._spread, rng) if self._constraint else Draw(scores)
+        )
+        (last,) = deque(self._sampler.steps(draw, self._spread, self._constraint), 1)
         if not last.converged:
             notify(
                 f"Brain {number} was still changing by {last.change_mm:.2f} mm after {last.round} "
