@@ -18,7 +18,7 @@ from knownbrain.simulate.variability.registering import pose_file, register_scan
 
 OUTPUT = Path(__file__).parents[1] / "src" / "knownbrain" / "data" / "ixi.kbv"
 MOST_BYTES = 10_000_000
-PRECISION = 0.026
+PRECISION = 0.033
 CREDIT = (
     "Fitted on 48 T1 scans of the IXI project, as shared by CBICA's NiChart_Project. The labels "
     "are fused from CBICA's automatic MUSE labels of those scans. The model, and brains made from "

@@ -1,13 +1,14 @@
 """Registering a template to the scans of other people.
 
 The template's fit finds the head and its rough shape. Demons on matched intensities then find the
-detail, and above all the ventricles, whose size local correlation underrates by half.
+detail, and above all the ventricles, whose size local correlation underrates by half. The last
+rounds look at the deep CSF alone, which takes it into the ventricles' narrow parts.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from knownbrain.anatomy.alignment import NO_MATCH, align, coarse
 from knownbrain.anatomy.itk import demons
@@ -24,7 +25,10 @@ from knownbrain.fields.warp import resample, warp
 
 #: Raise it with any change of the results, so that a fit does not resume from older ones.
 METHOD = 1
-_ROUNDS, _STEPS, _SMOOTHING_VOXELS = 3, 15, 1.2
+_STEPS = 15
+_ROUNDS = ((False, 1.2),) * 3 + ((True, 0.8),) * 2  # CSF alone?, and the smoothing in voxels
+_DARK, _SOFTNESS = 0.81, 0.05  # CSF ends at this share of the brain's median, give or take
+_DEEP_MM = (11, 17)
 _GAIN_MM, _RIM_MM = 20, 2
 _PERCENTILES = np.arange(5, 100, 5)
 
@@ -37,6 +41,7 @@ class Reference:
     image: Image  # for the demons
     brain: np.ndarray
     near: np.ndarray  # the brain with a rim, which is dark in any T1
+    deep: np.ndarray  # 0 near the surface, and 1 around the ventricles
 
     @classmethod
     def of(cls, template: Image, mask: np.ndarray, voxel_mm: float) -> "Reference":
@@ -46,7 +51,8 @@ class Reference:
         image = framed(stripped, mask, template.grid, voxel_mm)
         brain = resample(Image(mask, template.grid), image.grid, "linear").data > 0.5
         near = ndimage.binary_dilation(brain, iterations=max(round(_RIM_MM / voxel_mm), 1))
-        return cls(outline, image, brain, near)
+        depth = ndimage.distance_transform_edt(brain, voxel_mm)
+        return cls(outline, image, brain, near, np.interp(depth, _DEEP_MM, (0, 1)))
 
     def register(self, scan: Image, grid: Grid) -> Registration:
         """A rigid matrix for the head's pose, and on `grid` a field for its size and shape."""
@@ -62,14 +68,21 @@ class Reference:
         if own.spacing.min() > 1.2 * scan.grid.spacing.min():
             scan = coarse(scan, own.spacing.min())
         field = on_grid(start.field, own)
-        for _ in range(_ROUNDS):
+        for csf_alone, smoothing in _ROUNDS:
             seen = self._alike(warp(scan, Motion(start.matrix).after(field), "linear").data)
-            step = demons(self.image, Image(seen, own), _STEPS, _SMOOTHING_VOXELS)
+            fixed, moving = (
+                Image(self._csf(v) if csf_alone else v, own) for v in (self.image.data, seen)
+            )
+            step = demons(fixed, moving, _STEPS, smoothing)
             field = compose(Field(step, own), field)
         points = own.to_world(np.argwhere(self.brain))
         pose = rigid_fit(points, points + Motion(start.matrix).after(field).data[self.brain])
         shape = Motion(np.linalg.inv(pose) @ start.matrix).after(on_grid(field, grid))
         return Registration(pose, unfold(shape))
+
+    def _csf(self, values: np.ndarray) -> np.ndarray:
+        relative = values / np.median(self.image.data[self.brain])
+        return np.asarray(self.deep * special.expit((_DARK - relative) / _SOFTNESS))
 
     def _alike(self, values: np.ndarray) -> np.ndarray:
         """With the template's bias field and histogram, and with nothing outside its brain."""
