@@ -119,6 +119,8 @@ def test_the_demo(tmp_path, run):
     hippocampi = [row.volume_ml for row in brains.truth if row.region == "hippocampus"]
     assert len(set(hippocampi)) == 3
     assert all(5 < ml < 12 for ml in hippocampi)
+    cohort = kb.load_result(tmp_path / "demo/dwi")
+    assert [scan.lesion.data.sum() for scan in cohort.scans] == [0, 0, 500, 500]
     check_folder(tmp_path / "demo", force=True)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 from cohorts import BRAIN, GRID, SHIFT, field_of, fields, fitted
-from phantoms import PLAIN, bump, distance, head, numpy_jacobian, stored_as
+from phantoms import PLAIN, bump, distance, head, numpy_jacobian, points, stored_as
 from scipy import ndimage
 
 import knownbrain as kb

@@ -8,7 +8,8 @@ from phantoms import GRIDS, OBLIQUE, head, nifti
 
 import knownbrain as kb
 from knownbrain.core.notices import collect_notices
-from knownbrain.formats.volumes import load_mask, load_tensors
+from knownbrain.formats.tensors import load_tensors
+from knownbrain.formats.volumes import load_mask
 
 SUFFIXES = [".nii.gz", ".nii", ".mgz", ".mha", ".nrrd"]
 IMAGE, LABELS = head(OBLIQUE)

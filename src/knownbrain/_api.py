@@ -4,15 +4,18 @@
 from knownbrain.appearance.scanner import Scanner
 from knownbrain.appearance.tissue import TissueLook
 from knownbrain.atrophy.prescription import Rate, Sphere
+from knownbrain.core.diffusion import Dwi, Gradients
 from knownbrain.core.errors import AccuracyError, InputError, KnownbrainError
 from knownbrain.core.grid import Grid
 from knownbrain.core.surface import Surface
-from knownbrain.core.volumes import Field, Image, Labels
+from knownbrain.core.volumes import Field, Image, Labels, Tensors
+from knownbrain.diffusion.pathology import Pathology
 from knownbrain.fields.algebra import compose, invert
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.repair import match_jacobian, unfold
 from knownbrain.fields.warp import warp
 from knownbrain.formats.surfaces import load_surface, save_surface
+from knownbrain.formats.tensors import load_tensors, save_tensors
 from knownbrain.formats.volumes import load_image, load_labels
 from knownbrain.formats.warps import load_field, save_field
 from knownbrain.formats.writing import save_volume
@@ -21,6 +24,7 @@ from knownbrain.results.rendered import Rendered
 from knownbrain.results.result import Result, Scan, load_result
 from knownbrain.results.truth import Truth
 from knownbrain.simulate.atrophy import simulate_atrophy
+from knownbrain.simulate.dwi.recipe import simulate_dwi
 from knownbrain.simulate.like import Like
 from knownbrain.simulate.mechanics import Mechanics
 from knownbrain.simulate.prepare import prepare

@@ -57,10 +57,11 @@ class Segmentation:
             _check_layers(segmentation)
         return segmentation
 
-    def of_other(self, labels: Labels) -> "Segmentation":
-        """For labels that were made from these, and so need no checks."""
+    @classmethod
+    def unchecked(cls, labels: Labels, atlas: Atlas) -> "Segmentation":
+        """For labels that have been checked, or that were made from such."""
         ids, _, rank = _census(labels.data)
-        return Segmentation(labels, self.atlas, ids, rank)
+        return cls(labels, atlas, ids, rank)
 
     def per_voxel(self, values: np.ndarray) -> np.ndarray:
         """Spread one value for each of `ids` over the voxels."""

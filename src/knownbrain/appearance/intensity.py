@@ -8,6 +8,7 @@ from knownbrain.core.grid import Grid, Reorientation
 from knownbrain.core.threads import thread_count
 from knownbrain.core.volumes import Image
 
+_AT_ONCE = 1 << 16  # so that the arrays stay in the cache
 _BIAS_WAVES = 6
 # Interpolation leaves a few voxels a little below 0. More and deeper ones mean a shifted scale.
 _NEGATIVE, _MOST_NEGATIVE = 0.15, 0.01
@@ -92,7 +93,10 @@ def truncated(values: np.ndarray, share: float) -> np.ndarray:
 
 def with_rician_noise(values: np.ndarray, sigma: float, random: np.random.Generator) -> np.ndarray:
     """The magnitude after Gaussian noise on the real and the imaginary part. Works in place."""
-    for plane in values:
-        real, imaginary = sigma * random.standard_normal((2, *plane.shape), np.float32)
-        np.sqrt((plane + real) ** 2 + imaginary**2, out=plane)
+    for part in values if values.ndim > 1 else np.array_split(values, len(values) // _AT_ONCE + 1):
+        # In polar form the two normal draws cost one logarithm and one cosine.
+        size, angle = random.random((2, *part.shape), np.float32)
+        squared = np.log(1 - size) * np.float32(-2 * sigma**2)
+        real = np.sqrt(squared) * np.cos(angle * np.float32(np.pi))
+        np.sqrt((part + real) ** 2 + np.maximum(squared - real * real, 0), out=part)
     return values

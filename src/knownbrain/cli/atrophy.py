@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from knownbrain.cli import common, rates, scanner
+from knownbrain.cli import common, rates, scanner, summary
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.text import parse_number
@@ -104,7 +104,8 @@ def atrophy(
     lambda_image: Annotated[Path | None, option("IMAGE", "lambda for each voxel.")] = None,
     lambda_tensor: Annotated[Path | None, option("IMAGE", "lambda as a tensor image.")] = None,
     tensor_layout: Annotated[
-        Literal["fsl", "ants", "mrtrix"] | None, typer.Option(help="How the tensors are stored.")
+        Literal["fsl", "ants", "mrtrix", "dipy"] | None,
+        typer.Option(help="How the tensors are stored."),
     ] = None,
     boundary: Annotated[
         Literal["skull", "walls"], typer.Option(help="Fix the skull, or only the image's walls.")
@@ -197,7 +198,7 @@ def atrophy(
         )
         common.save(result, output, force=force, no_report=no_report)
     if not quiet:
-        common.print_summary(result, output, no_report=no_report)
+        summary.print_summary(result, output, no_report=no_report)
 
 
 def _material(

@@ -25,7 +25,7 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings 
 NoReport = Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
 Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
-_SUMMARY_ROWS = 12
+_LISTS = ("--fields", "--scans", "--population", "--warp")
 
 
 def option(metavar: str, text: str, *names: str) -> Any:
@@ -49,6 +49,21 @@ class OrderedCommand(TyperCommand):
         *_, order = self.make_parser(ctx).parse_args(list(args))
         ctx.meta["order"] = [parameter.name for parameter in order]
         return super().parse_args(ctx, args)
+
+
+class ListCommand(OrderedCommand):
+    """Lets one flag take all the files that follow it, as a shell's wildcard leaves them."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        spelled: list[str] = []
+        flag = None
+        for word in args:
+            if word.startswith("-"):
+                flag = name if (name := word.partition("=")[0]) in _LISTS else None
+            elif flag and spelled[-1] != flag:
+                spelled.append(flag)
+            spelled.append(word)
+        return super().parse_args(ctx, spelled)
 
 
 def check_companions(order: list[str], needs: dict[str, str]) -> None:
@@ -119,68 +134,3 @@ def _explain(error: Exception) -> str:
 
 def save(result: "Result", folder: Path, *, force: bool, no_report: bool) -> None:
     result.save(folder, force=force, report=not no_report)
-
-
-def print_summary(result: "Result", folder: Path, *, no_report: bool) -> None:
-    last = [row for row in result.truth if row.scan == result.truth[-1].scan]
-    tables = {"atrophy": _atrophy, "thin": _thinning, "variability": _variability}
-    lines = tables[result.manifest["command"]](result, last)
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for first, *values in lines:
-        cells = (value.rjust(max(15, w + 2)) for value, w in zip(values, widths[1:], strict=True))
-        print(first.ljust(widths[0]), *cells)
-    print(f"\nTruth for all {len({row.region for row in last})} regions: {folder / 'truth.tsv'}")
-    print_report(folder, no_report=no_report)
-
-
-def print_report(folder: Path, *, no_report: bool) -> None:
-    if not no_report:
-        print(f"Report: {(folder / 'report.html').absolute()}")
-
-
-def _atrophy(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
-    from knownbrain.results.truth import in_words
-
-    named = [row for row in last if row.region in (*result.manifest["regions"], "brain")]
-    if len(result.scans) > 2 or last[0].time != 1:
-        print(f"Scan {last[0].scan}, at time {last[0].time:g}:")
-    shown = named if len(named) <= _SUMMARY_ROWS else [*named[: _SUMMARY_ROWS - 1], named[-1]]
-    rows = [(r.region, *map(in_words, (r.asked, r.achieved, r.recount))) for r in shown]
-    return [("region", "asked", "achieved", "recount"), *rows]
-
-
-def _thinning(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
-    from knownbrain.results.truth import thinning_in_words
-
-    named = result.manifest["regions"][:_SUMMARY_ROWS] or ["cortex"]
-    truth: Any = result.truth if len(named) == 1 else last
-    if truth is last:
-        print(f"The last scan, at level {last[0].level_mm:g} mm:")
-    rows = [
-        (f"{r.scan} {r.region}", *map(thinning_in_words, (r.asked, r.achieved, r.closest)))
-        for r in truth
-        if r.region in named and r.measure == "thinning_mm"
-    ]
-    return [("scan and region", "asked", "achieved", "closest point"), *rows]
-
-
-def _variability(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
-    from knownbrain.results.truth import regional_volumes
-
-    manifest, count = result.manifest, result.manifest["options"]["count"]
-    print(f"Scan 00 is the template, and the new brains run from 01 to {count:02d}.")
-    if misses := [
-        c["landmark_worst_mm"] for c in manifest["checks"].values() if "landmark_worst_mm" in c
-    ]:
-        print(f"Every landmark lies within {max(misses):.2f} mm of its target.")
-    if manifest["regions"]:
-        print(
-            f"Their follow-ups come next, brain by brain. The last is of brain {last[0].baseline}."
-        )
-        return _atrophy(result, last)
-    volumes = regional_volumes(result.truth)
-    rows = [
-        (v.region, *("n/a" if ml is None else f"{ml:.1f}" for ml in (v.template, v.mean, v.sd)))
-        for v in map(volumes.__getitem__, manifest["groups"])
-    ]
-    return [("volume in mL", "template", "mean", "SD"), *rows]

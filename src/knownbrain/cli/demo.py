@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from knownbrain.cli import common
+from knownbrain.cli import common, summary
 
 
 def demo(
@@ -19,18 +19,22 @@ def demo(
     no_report: common.NoReport = False,
     debug: common.Debug = False,
 ) -> None:
-    """Simulate atrophy, thinning and new brains from bundled templates. Nothing is downloaded."""
+    """Simulate atrophy, thinning, new brains and diffusion. Nothing is downloaded."""
     with common.running(threads=threads, quiet=quiet, debug=debug):
         from knownbrain.results.folder import check_folder
         from knownbrain.results.result import save_together
-        from knownbrain.simulate.demo import demo_atrophy, demo_thinning, demo_variability
+        from knownbrain.simulate.demo import demo_atrophy, demo_dwi, demo_thinning, demo_variability
 
         check_folder(output, force=force)
         atrophy = demo_atrophy(seed=seed)
-        others = {"thinning": demo_thinning(seed=seed), "variability": demo_variability(seed=seed)}
+        others = {
+            "thinning": demo_thinning(seed=seed),
+            "variability": demo_variability(seed=seed),
+            "dwi": demo_dwi(seed=seed),
+        }
         save_together(atrophy, others, output, force=force, report=not no_report)
     if not quiet:
         for name, result in others.items():
-            common.print_summary(result, output / name, no_report=no_report)
+            summary.print_summary(result, output / name, no_report=no_report)
             print()
-        common.print_summary(atrophy, output, no_report=no_report)
+        summary.print_summary(atrophy, output, no_report=no_report)

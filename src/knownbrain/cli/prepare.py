@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from knownbrain.cli import common
+from knownbrain.cli import common, summary
 from knownbrain.core.notices import progress
 
 
@@ -41,4 +41,4 @@ def prepare(
         for name, volume in prepared.manifest["volumes_ml"].items():
             print(f"{name:<4}{volume:6.0f} mL")
         print(f"\nLabels for --seg: {output / 'labels.nii.gz'}")
-        common.print_report(output, no_report=no_report)
+        summary.print_report(output, no_report=no_report)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from knownbrain.cli import common, scanner
+from knownbrain.cli import common, scanner, summary
 from knownbrain.cli.common import option
 
 
@@ -50,4 +50,4 @@ def render(
         rendered.save(output, force=force, report=not no_report)
     if not quiet:
         print(f"Image: {output / 'image.nii.gz'}")
-        common.print_report(output, no_report=no_report)
+        summary.print_report(output, no_report=no_report)

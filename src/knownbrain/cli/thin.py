@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from knownbrain.cli import common, scanner
+from knownbrain.cli import common, scanner, summary
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError
 
@@ -104,7 +104,7 @@ def thin(
         )
         common.save(result, output, force=force, no_report=no_report)
     if not quiet:
-        common.print_summary(result, output, no_report=no_report)
+        summary.print_summary(result, output, no_report=no_report)
 
 
 def _levels(text: str | None, maps: _Pair) -> Any:

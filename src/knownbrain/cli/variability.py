@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 import knownbrain as kb
-from knownbrain.cli import common, rates, scanner
+from knownbrain.cli import common, rates, scanner, summary
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError
 from knownbrain.core.notices import notify
@@ -14,28 +14,12 @@ from knownbrain.core.notices import notify
 app = typer.Typer(no_args_is_help=True, help="Learn how brains differ, and make new ones.")
 
 Seg = Annotated[Path | None, option("LABELS", "The template's labels, in any atlas.")]
-_LISTS = ("--fields", "--scans")
 _NEEDS = dict.fromkeys(
     ("landmarks_to", "landmark_frame", "landmark_error", "align_landmarks", "method"), "landmarks"
 ) | {"negate_table": "table"}
 
 
-class _ListCommand(common.OrderedCommand):
-    """Lets one flag take all the files that follow it, as a shell's wildcard leaves them."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        spelled: list[str] = []
-        flag = None
-        for word in args:
-            if word.startswith("-"):
-                flag = name if (name := word.partition("=")[0]) in _LISTS else None
-            elif flag and spelled[-1] != flag:
-                spelled.append(flag)
-            spelled.append(word)
-        return super().parse_args(ctx, spelled)
-
-
-@app.command(cls=_ListCommand, no_args_is_help=True)
+@app.command(cls=common.ListCommand, no_args_is_help=True)
 def fit(
     template: Annotated[Path, option("T1", "The brain that samples will deform.")],
     output: Annotated[Path, option("MODEL", "The file to write.", "--output", "-o")],
@@ -216,4 +200,4 @@ def sample(
         )
         common.save(result, output, force=force, no_report=no_report)
     if not quiet:
-        common.print_summary(result, output, no_report=no_report)
+        summary.print_summary(result, output, no_report=no_report)

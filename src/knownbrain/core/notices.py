@@ -7,10 +7,13 @@ from contextvars import ContextVar
 
 log = logging.getLogger("knownbrain")
 _collected: ContextVar[list[str] | None] = ContextVar("notices", default=None)
+_hushed = ContextVar("hushed", default=False)
 
 
 def notify(text: str, *, routine: bool = True) -> None:
     """Tell of a choice made for the user. One that is not routine may point to a mistake."""
+    if _hushed.get():
+        return
     if (notices := _collected.get()) is not None:
         notices.append(text)
     log.warning("%s", text, extra={"routine": routine})
@@ -32,3 +35,13 @@ def collect_notices() -> Iterator[list[str]]:
         _collected.reset(token)
         if (outer := _collected.get()) is not None:
             outer += notices
+
+
+@contextmanager
+def hushed() -> Iterator[None]:
+    """Tell nothing of a block, which repeats work that has been told of."""
+    token = _hushed.set(True)
+    try:
+        yield
+    finally:
+        _hushed.reset(token)

@@ -14,7 +14,7 @@ from knownbrain.core.grid import Box, Grid, bounding_box
 TENSOR_ENTRY = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
-def _freeze(volume: Any, dtype: type, trailing: tuple[int, ...] = ()) -> None:
+def freeze(volume: Any, dtype: type, trailing: tuple[int, ...] = ()) -> None:
     data: np.ndarray = np.asfortranarray(volume.data, dtype).view()
     expected = (*volume.grid.shape, *trailing)
     if data.shape != expected:
@@ -53,7 +53,7 @@ class Image(_Volume):
     grid: Grid
 
     def __post_init__(self) -> None:
-        _freeze(self, np.float32)
+        freeze(self, np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Labels(_Volume):
         data = np.asarray(self.data)
         if data.dtype.kind == "f" and (data != np.rint(data)).any():
             raise InputError("Labels must be whole numbers. Use an Image for other values.")
-        _freeze(self, np.int32)
+        freeze(self, np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Field(_Volume):
     grid: Grid
 
     def __post_init__(self) -> None:
-        _freeze(self, np.float32, (3,))
+        freeze(self, np.float32, (3,))
 
     def component(self, axis: int) -> Image:
         """The displacement along one world axis."""
@@ -111,7 +111,7 @@ class Tensors:
     grid: Grid
 
     def __post_init__(self) -> None:
-        _freeze(self, np.float32, (6,))
+        freeze(self, np.float32, (6,))
 
 
 def rotate_tensors(values: np.ndarray, rotation: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ Source: TypeAlias = str | os.PathLike[str] | SpatialImage
 MAX_VOXELS = 400_000_000
 MAX_VALUES = 3 * MAX_VOXELS
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
-VECTOR_INTENT = 1007
+SYMMETRIC_MATRIX_INTENT, VECTOR_INTENT = 1005, 1007
 ITK_SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr")
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _FNIRT_COEFFICIENT_INTENTS = (2007, 2008, 2009)
@@ -65,6 +65,15 @@ def require_file(source: str | os.PathLike[str]) -> Path:
 
 def read_raw(source: Source | Raw) -> Raw:
     return source if isinstance(source, Raw) else replace(_read(source), name=describe(source))
+
+
+def read_flat(source: str | os.PathLike[str]) -> Raw:
+    """A 2-D NIfTI file, as one slice."""
+    with blame(describe(source)), _explaining_damage():
+        image: Any = nib.load(require_file(source))
+        _check_size(shape := (*image.shape, 1)[: max(image.ndim, 3)])
+        one_slice = nib.Nifti1Image(image.dataobj.reshape(shape), image.affine, image.header)
+        return replace(_from_nibabel(one_slice, describe(source)), name=describe(source))
 
 
 def _read(source: Source) -> Raw:

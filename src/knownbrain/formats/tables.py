@@ -25,6 +25,8 @@ _MAX_COLUMNS = 256
 _UNIT = re.compile(
     r"[(\[].*|(?<=\w)[\s_%/-]+(per\W*|in\W*)?(years?|yr|months?|time|percent|pct)\b.*", re.I
 )
+#: A comment, but not a spreadsheet's error, which must not make a row vanish.
+COMMENT = re.compile(r"#(?!(DIV/0|VALUE|REF|NUM|NULL)!|N/A|NAME\?).*")
 _Lines = list[tuple[int, list[str]]]
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -84,7 +86,7 @@ def read_numbers(source: str | os.PathLike[str]) -> list[float]:
     """One long column of numbers, with or without a heading."""
     numbers: list[float] = []
     for n, line in enumerate(read_text(source).splitlines(), 1):
-        if not (cell := line.strip(' \t;,"')) or cell.startswith("#"):
+        if not (cell := line.strip(' \t;,"')) or COMMENT.match(cell):
             continue
         if cell.casefold() in ("nan", "na", "n/a"):
             numbers.append(float("nan"))
@@ -192,7 +194,7 @@ def _tidy(lines: _Lines) -> _Lines:
         cells = [re.sub("[\u200b-\u200f]", "", cell).strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not cells[0].startswith("#"):
+        if cells and not COMMENT.match(cells[0]):
             kept.append((number, cells))
     return kept
 

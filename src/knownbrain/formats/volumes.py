@@ -1,24 +1,16 @@
-"""Reading images, labels, masks and tensors."""
+"""Reading images, labels and masks."""
 
-from typing import Literal, TypeAlias, get_args
+from typing import TypeAlias
 
 import numpy as np
 
-from knownbrain.core.errors import InputError, blame, require_choice
+from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid
 from knownbrain.core.notices import notify
-from knownbrain.core.volumes import Image, Labels, Tensors, rotate_tensors
+from knownbrain.core.volumes import Image, Labels
 from knownbrain.formats.raw import Raw, Source, describe, read_raw
 
 VolumeSource: TypeAlias = Source | Image | Labels
-TensorLayout = Literal["fsl", "ants", "mrtrix"]
-# Where each layout keeps xx, xy, xz, yy, yz, zz.
-_TENSOR_ORDER = {
-    "fsl": [0, 1, 2, 3, 4, 5],
-    "ants": [0, 1, 3, 2, 4, 5],
-    "mrtrix": [0, 3, 4, 1, 5, 2],
-}
-_SYMMETRIC_MATRIX_INTENT = 1005
 # Labels saved through a header's scale factor come back as 16.999.
 _LABEL_ROUNDING = 0.02
 
@@ -49,7 +41,7 @@ def load_image(source: VolumeSource | Raw) -> Image:
         return Image(_finite(data, source), grid)
 
 
-def load_labels(source: VolumeSource) -> Labels:
+def load_labels(source: VolumeSource | Raw) -> Labels:
     """Like `load_image`, for whole numbers that are not negative."""
     with blame(describe(source)):
         data, grid = _scalars(source)
@@ -73,26 +65,3 @@ def load_mask(source: VolumeSource) -> Labels:
     if not inside.any():
         raise InputError(f"{describe(source)}: The mask is empty. Give one that is 1 inside.")
     return Labels(inside, image.grid)
-
-
-def fsl_axes(grid: Grid) -> np.ndarray:
-    """FSL's axes in the world: the voxel axes, made left-handed by flipping the first."""
-    return grid.directions * [-np.sign(np.linalg.det(grid.directions)), 1, 1]
-
-
-def load_tensors(source: Source, layout: TensorLayout | None = None) -> Tensors:
-    """Read six values a voxel. Only ANTs' files say which layout they have."""
-    with blame(describe(source)):
-        raw = read_raw(source)
-        if raw.data.shape[3:] not in ((6,), (1, 6)):
-            raise InputError(f"Its shape is {raw.data.shape}. A tensor image has 6 values a voxel.")
-        if layout is None and raw.intent != _SYMMETRIC_MATRIX_INTENT:
-            raise InputError(
-                "The file does not say how its tensors are stored. "
-                "Give --tensor-layout fsl, ants or mrtrix."
-            )
-        layout = layout or "ants"
-        require_choice("tensor layout", layout, get_args(TensorLayout))
-        values = _finite(raw.data, source).reshape(*raw.grid.shape, 6).astype(np.float32)
-        axes = {"fsl": fsl_axes(raw.grid), "ants": raw.grid.directions, "mrtrix": np.eye(3)}
-        return Tensors(rotate_tensors(values[..., _TENSOR_ORDER[layout]], axes[layout]), raw.grid)

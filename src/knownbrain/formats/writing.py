@@ -15,7 +15,7 @@ from isal import igzip, isal_zlib
 from knownbrain.core.errors import InputError, KnownbrainError
 from knownbrain.core.grid import Grid
 from knownbrain.core.volumes import Field, Image, Labels
-from knownbrain.formats.raw import LPS_TO_RAS, VECTOR_INTENT
+from knownbrain.formats.raw import LPS_TO_RAS, SYMMETRIC_MATRIX_INTENT, VECTOR_INTENT
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
 ITK_SUFFIXES = (".mha", ".nrrd")
@@ -83,17 +83,8 @@ def write_nifti(
     """Stream the voxels out, a few planes at a time. A field with ITK's intent is stored as LPS."""
     grid, as_itk = volume.grid, intent == VECTOR_INTENT
     sample = volume.within((slice(0, 1),) * 3)
-    header: Any = nib.Nifti1Header()
-    header.set_data_shape((*grid.shape, *[1] * as_itk, *sample.shape[3:]))
-    header.set_data_dtype(stored := dtype or sample.dtype)
-    # With both forms set alike, nibabel, ITK, FSL and MRtrix all see the same geometry.
-    header.set_qform(grid.affine, code=1)
-    header.set_sform(grid.affine, code=1)
-    header.set_xyzt_units("mm")
-    header.set_slope_inter(1, 0)
-    header["intent_code"], header["vox_offset"] = intent, 352
-    with path.open("wb") as file, _zipped_if_named_so(file, path) as out:
-        out.write(header.binaryblock + bytes(4))
+    shape, stored = (*grid.shape, *[1] * as_itk, *sample.shape[3:]), dtype or sample.dtype
+    with _nifti_stream(path, grid, shape, stored, intent) as out:
         for n in range(sample.size):
             scalars = volume.component(n) if isinstance(volume, Field) else volume
             for start in range(0, grid.shape[2], _PLANES_AT_ONCE):
@@ -102,6 +93,31 @@ def write_nifti(
                 if as_itk and LPS_TO_RAS[n] < 0:
                     planes = 0 - planes  # unlike -planes, this leaves no negative zeros
                 out.write(np.ascontiguousarray(planes, stored).data.cast("B"))
+
+
+def write_series(path: Path, values: np.ndarray, grid: Grid, *, intent: int = 0) -> None:
+    """Values as they are. With an intent, their last axis becomes NIfTI's fifth."""
+    shape = (*grid.shape, 1, values.shape[3]) if intent else values.shape
+    with _nifti_stream(path, grid, shape, values.dtype, intent) as out:
+        for part in values.T:
+            out.write(np.ascontiguousarray(part).data.cast("B"))
+
+
+@contextmanager
+def _nifti_stream(path: Path, grid: Grid, shape: Any, dtype: Any, intent: int) -> Iterator[Any]:
+    header: Any = nib.Nifti1Header()
+    header.set_data_shape(shape)
+    header.set_data_dtype(dtype)
+    # With both forms set alike, nibabel, ITK, FSL and MRtrix all see the same geometry.
+    header.set_qform(grid.affine, code=1)
+    header.set_sform(grid.affine, code=1)
+    header.set_xyzt_units("mm")
+    header.set_slope_inter(1, 0)
+    header["intent_code"], header["vox_offset"] = intent, 352
+    header["intent_p1"] = 3 * (intent == SYMMETRIC_MATRIX_INTENT)
+    with path.open("wb") as file, _zipped_if_named_so(file, path) as out:
+        out.write(header.binaryblock + bytes(4))
+        yield out
 
 
 def _zipped_if_named_so(file: BinaryIO, path: Path) -> Any:

@@ -10,12 +10,15 @@ from typing import Any, overload
 
 import numpy as np
 
+from knownbrain.core.diffusion import Dwi
 from knownbrain.core.errors import InputError
 from knownbrain.core.notices import progress
 from knownbrain.core.surface import Surface
 from knownbrain.core.threads import run_jobs, use_threads
-from knownbrain.core.volumes import Field, Image, Labels
+from knownbrain.core.volumes import Field, Image, Labels, Tensors
+from knownbrain.formats.gradients import load_dwi, save_dwi
 from knownbrain.formats.surfaces import load_surface, save_surface
+from knownbrain.formats.tensors import load_tensors, save_tensors
 from knownbrain.formats.vertex_data import load_values, save_values
 from knownbrain.formats.volumes import load_image, load_labels
 from knownbrain.formats.warps import load_field, save_field
@@ -28,10 +31,14 @@ from knownbrain.results.truth import Truth, read_truth, write_truth
 _SUFFIX = ".nii.gz"
 _SCAN_FILE = re.compile(r"\d+/\w[\w.]*")
 _INNER_FILE = re.compile(r"[a-z]+/\d+/")  # of a result inside this one, as in the demo
-_STANDARD = ("forward", "backward", "image", "jacobian", "labels")
+_STANDARD = ("forward", "backward", "image", "jacobian", "labels", "dwi", "tensors", "lesion")
+_GRADIENT_FILES = ("dwi.bval", "dwi.bvec")
 _READERS: dict[str, Callable[[Path], Any]] = {
     "labels": load_labels,
     "tissues": load_labels,
+    "lesion": load_labels,
+    "tensors": partial(load_tensors, layout="fsl"),
+    "dwi": load_dwi,
     "forward": load_field,
     "backward": load_field,
     "anatomy_forward": load_field,
@@ -57,6 +64,9 @@ class Scan:
     level: float | None = None  # of thinning, in mm
     surfaces: Mapping[str, Surface] = field(default_factory=dict)  # such as `lh.pial`
     vertex_maps: Mapping[str, np.ndarray] = field(default_factory=dict)  # such as `lh.achieved`
+    dwi: Dwi | None = None  # of a diffusion scan, whose `image` is its least weighted volume
+    tensors: Tensors | None = None  # the true ones, without noise
+    lesion: Labels | None = None
 
     def _files(self) -> Iterator[tuple[str, Any]]:
         for name, surface in self.surfaces.items():
@@ -65,7 +75,7 @@ class Scan:
             yield f"{self.name}/{name}.shape.gii", values
         volumes = {name: getattr(self, name) for name in _STANDARD} | dict(self.extras)
         for name, volume in volumes.items():
-            if volume is not None:
+            if volume is not None and not (self.dwi and name == "image"):
                 yield f"{self.name}/{name}{_SUFFIX}", volume
 
 
@@ -129,9 +139,9 @@ class Result(Output):
         return [FILE_NAME, *files]
 
     def _report(self) -> Any:
-        from knownbrain.results.reports import atrophy, thinning, variability
+        from knownbrain.results.reports import atrophy, diffusion, thinning, variability
 
-        kinds = {"atrophy": atrophy, "thin": thinning, "variability": variability}
+        kinds = {"atrophy": atrophy, "thin": thinning, "variability": variability, "dwi": diffusion}
         return kinds[self.manifest["command"]].Report(self.truth, self.manifest)
 
 
@@ -152,12 +162,16 @@ def _save_scan(scan: Scan, folder: Path, also: Callable[[Scan], None] | None) ->
     items = dict(scan._files())
     jobs = [partial(_save, item, folder / name) for name, item in items.items()]
     run_jobs([*jobs, partial(also, scan)] if also else jobs)
-    return list(items)
+    return [*items, *(f"{scan.name}/{name}" for name in _GRADIENT_FILES if scan.dwi)]
 
 
 def _save(item: Any, path: Path) -> None:
     if isinstance(item, Field):
         save_field(item, path)
+    elif isinstance(item, Dwi):
+        save_dwi(item, path)
+    elif isinstance(item, Tensors):
+        save_tensors(item, path)
     elif isinstance(item, Surface):
         save_surface(item, path)
     elif isinstance(item, np.ndarray):
@@ -179,7 +193,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
                 )
             scan, file = name.split("/")
             found.setdefault(scan, []).append(file)
-    if incomplete := [scan for scan, files in found.items() if f"image{_SUFFIX}" not in files]:
+    main = ("dwi" if manifest.get("command") == "dwi" else "image") + _SUFFIX
+    if incomplete := [scan for scan, files in found.items() if main not in files]:
         raise InputError(f"{folder}: Its manifest lists no image for {incomplete[0]}. Restore it.")
     makers = [partial(_load_scan, path / scan, files, manifest) for scan, files in found.items()]
     return Result(scans=Scans(makers), truth=read_truth(path / "truth.tsv"), manifest=manifest)
@@ -198,6 +213,8 @@ def _load_scan(folder: Path, files: list[str], manifest: Any) -> Scan:
             stem = file.removesuffix(_SUFFIX)
             volumes[stem] = _READERS.get(stem, load_image)(folder / file)
     standard = {stem: volumes.pop(stem) for stem in _STANDARD if stem in volumes}
+    if "dwi" in standard:
+        standard["image"] = standard["dwi"].least_weighted
     record = manifest.get("scans", {}).get(folder.name, {})
     standard |= {"time": record.get("time"), "level": record.get("level_mm")}
     return Scan(name=folder.name, extras=volumes, surfaces=surfaces, vertex_maps=maps, **standard)

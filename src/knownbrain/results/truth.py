@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from knownbrain.anatomy.atlas import Tissue
+from knownbrain.anatomy.atlas import Atlas, Tissue
 from knownbrain.anatomy.segmentation import Segmentation
 from knownbrain.core.errors import InputError
 
@@ -42,11 +42,20 @@ class Truth:
     baseline_closest_mm: float | None = None
     volume_ml: float | None = None  # this and the following are for new brains alone
     baseline: str | None = None  # the scan that the change is counted from
+    group: str | None = None  # this and the following are for diffusion alone
+    subject: str | None = None
+    atlas: float | None = None  # the region's mean FA or MD, with no variability or pathology
+    before: float | None = None  # with the subject's variability
+    after: float | None = None  # and with the pathology. `achieved` is after / before - 1
+    variability: float | None = None  # before / atlas - 1
+    axial: float | None = None  # the pathology's change of the mean axial diffusivity
+    radial: float | None = None
+    lesion_share: float | None = None
 
 
 _VALUES = [field.name for field in fields(Truth)][3:]
-_OPTIONAL = _VALUES[_VALUES.index("level_mm") :]
-_TYPES = {"label": int, "baseline": str}
+_OPTIONAL = _VALUES[_VALUES.index("recount") :]
+_TYPES = {"label": int, "baseline": str, "group": str, "subject": str}
 
 
 def rounded(value: float) -> float:
@@ -91,13 +100,17 @@ def volume_losses(
         seen = rest[0] if rest else achieved
         return Truth(scan, name, "volume_loss", known, achieved, recount, label, volume, time, seen)
 
-    atlas = segmentation.atlas
-    wanted = dict(regions)
+    atlas, wanted = segmentation.atlas, dict(regions)
     if "brain" not in map(str.casefold, regions):
         wanted["brain"] = atlas.find("brain") & set(ids.tolist())
-    taken = {name.casefold(): region for name, region in wanted.items()}
-    uses = Counter(atlas.labels[n].name.casefold() for n in ids[1:].tolist())
-    for n in ids[1:].tolist():
+    return [row(*pair) for pair in with_single_labels(wanted, atlas, ids[1:].tolist()).items()]
+
+
+def with_single_labels(regions: Mapping[str, Any], atlas: Atlas, ids: list[int]) -> dict[str, Any]:
+    """The regions, and then each label under a name that is not yet taken."""
+    wanted, taken = dict(regions), {name.casefold(): region for name, region in regions.items()}
+    uses = Counter(atlas.labels[n].name.casefold() for n in ids)
+    for n in ids:
         name, own = atlas.labels[n].name, frozenset([n])
         namesake = taken.get(name.casefold())
         if atlas.labels[n].tissue == Tissue.FIXED or (
@@ -105,7 +118,7 @@ def volume_losses(
         ):
             continue
         wanted[name if namesake is None and uses[name.casefold()] == 1 else f"{name} ({n})"] = own
-    return [row(name, region) for name, region in wanted.items()]
+    return wanted
 
 
 @dataclass(frozen=True)

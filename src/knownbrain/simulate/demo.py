@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from knownbrain.anatomy.alignment import coarse
 from knownbrain.anatomy.atlas import Tissue
 from knownbrain.anatomy.cavity import largest_part
 from knownbrain.anatomy.smoothing import blur
@@ -11,10 +12,13 @@ from knownbrain.atrophy.prescription import Rate, Sphere
 from knownbrain.core.volumes import Image, Labels, stacked
 from knownbrain.cortex.blending import Blend
 from knownbrain.cortex.hemispheres import Hemisphere, medial_walls
+from knownbrain.diffusion.pathology import Pathology
 from knownbrain.formats.surfaces import load_surface
 from knownbrain.formats.volumes import load_image
 from knownbrain.results.result import Result
 from knownbrain.simulate.atrophy import simulate_atrophy
+from knownbrain.simulate.dwi.phantom import drawn_tensors
+from knownbrain.simulate.dwi.recipe import simulate_dwi
 from knownbrain.simulate.fractions import as_images
 from knownbrain.simulate.thin import simulate_thinning
 from knownbrain.simulate.variability.sample import sample_variability
@@ -63,8 +67,7 @@ def demo_thinning(*, seed: int = 0) -> Result:
         for kind in ("white", "pial")
     )
     sides = list(map(Hemisphere.of, whites, pials))
-    gm, wm = (image.data / image.data.max() * (t1.data > 0) for image in (grey, white))
-    own = stacked([np.maximum((t1.data > 0) - gm - wm, 0), gm, wm])
+    own = _fractions(t1, grey, white)
     cortex = [~wall for wall in medial_walls(*sides)]
     fractions = Blend.of(sides, cortex, grid, own, None).fractions
     sharp = np.tensordot(_T1_LEVELS, fractions, 1)
@@ -80,3 +83,26 @@ def demo_thinning(*, seed: int = 0) -> Result:
 
 def demo_variability(*, seed: int = 0) -> Result:
     return sample_variability("ixi", count=3, voxel_size=2, seed=seed)
+
+
+def demo_dwi(*, seed: int = 0) -> Result:
+    t1, grey, white = (load_image(template_file(kind)) for kind in ("t1", "gm", "wm"))
+    maps = [coarse(Image(part, t1.grid), 3) for part in _fractions(t1, grey, white)]
+    tensors, b0 = drawn_tensors(stacked(image.data for image in maps), maps[0].grid)
+    lesion = Pathology("wm", "-10%", "+20%", 500)
+    return simulate_dwi(
+        tensors,
+        b0=b0,
+        directions=12,
+        fa_threshold=0.5,
+        pathology=lesion,
+        controls=2,
+        patients=2,
+        snr=30,
+        seed=seed,
+    )
+
+
+def _fractions(t1: Image, grey: Image, white: Image) -> np.ndarray:
+    gm, wm = (image.data / image.data.max() * (t1.data > 0) for image in (grey, white))
+    return stacked([np.maximum((t1.data > 0) - gm - wm, 0), gm, wm])

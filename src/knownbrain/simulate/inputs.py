@@ -144,9 +144,11 @@ def _check_alignment(intensities: np.ndarray, tissues: np.ndarray, seg: object) 
         )
 
 
-def read_label_table(path: str | os.PathLike[str]) -> Atlas:
+def read_label_table(path: str | os.PathLike[str], *, classes: bool = True) -> Atlas:
     labels: dict[int, Label] = {}
-    for line, cells in read_table(path, _LABEL_COLUMNS).rows:
+    columns = {key: names for key, names in _LABEL_COLUMNS.items() if classes or key != "class"}
+    for line, cells in read_table(path, columns).rows:
+        cells.setdefault("class", "gm")
         with blame(f"{os.fspath(path)}, line {line}"):
             if (number := parse_id(cells["id"])) is None:
                 raise InputError(f"'{cells['id']}' is not a label id. Give a whole number.")

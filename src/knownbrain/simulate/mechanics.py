@@ -15,8 +15,9 @@ from knownbrain.core.notices import notify
 from knownbrain.core.text import name_key
 from knownbrain.core.volumes import Image
 from knownbrain.fields.warp import resample
-from knownbrain.formats.raw import Source, describe
-from knownbrain.formats.volumes import TensorLayout, VolumeSource, load_tensors
+from knownbrain.formats.raw import Source, describe, read_raw
+from knownbrain.formats.tensors import TensorLayout, layout_of, load_tensors
+from knownbrain.formats.volumes import VolumeSource
 from knownbrain.simulate.inputs import Subject, onto, read_mask
 
 PerTissue: TypeAlias = float | Mapping[str, float]
@@ -151,7 +152,8 @@ def _material(
 def _tensor(
     source: Source | os.PathLike[str], layout: TensorLayout | None, subject: Subject
 ) -> Any:
-    tensors = load_tensors(source, layout)
+    with blame(describe(source)):
+        tensors = load_tensors(raw := read_raw(source), layout_of(raw, layout, "--tensor-layout"))
     parts = [Image(tensors.data[..., n], tensors.grid) for n in range(6)]
     onto(parts[0], subject.image.grid, source, "linear")  # for its notice or its refusal
     return np.stack([resample(part, subject.grid, "linear").data for part in parts], axis=-1)

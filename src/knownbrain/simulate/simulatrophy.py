@@ -20,7 +20,8 @@ from knownbrain.fields.algebra import compose, invert
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.warp import warp
 from knownbrain.formats.raw import VECTOR_INTENT
-from knownbrain.formats.volumes import load_image, load_labels, load_tensors
+from knownbrain.formats.tensors import load_tensors
+from knownbrain.formats.volumes import load_image, load_labels
 from knownbrain.formats.vtk import write_structured_grid
 from knownbrain.formats.writing import write_nifti
 from knownbrain.results.folder import whole_files

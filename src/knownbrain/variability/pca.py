@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from knownbrain.core.linear import gram, signed
 from knownbrain.core.spool import Spool
 from knownbrain.variability.packets import Band, Packets
 
@@ -42,7 +43,7 @@ class WaveletPCA:
     @cached_property
     def _solvers(self) -> dict[Band, np.ndarray]:
         """Rounding leaves the modes not quite orthogonal, so scores come by least squares."""
-        return {band: np.linalg.pinv(_gram(m), 1e-9, True) for band, m in self.modes.items()}
+        return {band: np.linalg.pinv(gram(m), 1e-9, True) for band, m in self.modes.items()}
 
     def mixing(self, coupled: bool) -> Any:
         """The sparse matrix that makes scores of independent standard normal draws.
@@ -129,7 +130,7 @@ class Training:
         packets, bands = self._packets, list(self._packets.boxes)
         centre = packets.analyse(centre)
         # With few rows and many columns, the rows' Gram matrix has the same eigenvalues.
-        spectra = [np.linalg.eigh(_gram(rows)) for rows in self._deviations(centre, bands)]
+        spectra = [np.linalg.eigh(gram(rows)) for rows in self._deviations(centre, bands)]
         sizes = np.array([[self._channels * packets.size(band)] for band in bands])
         power = np.maximum([values for values, _ in spectra], 0) / sizes
         step = precision * float(np.sqrt((power * sizes).sum() / sizes.sum()))
@@ -148,21 +149,11 @@ class Training:
                 modes[bands[n]] = whole[whole.any(axis=1)]
                 loadings.append(mixing[whole.any(axis=1)] @ factors)
         shared = np.concatenate(loadings).astype(np.float32)
-        gram = np.asarray(sum((vectors * values) @ vectors.T for values, vectors in spectra))
-        return WaveletPCA(packets, self._channels, modes, step, shared), gram
-
-
-def signed(vectors: np.ndarray) -> np.ndarray:
-    """An eigenvector's sign is arbitrary, and a seed must mean the same on every machine."""
-    return vectors * np.copysign(1, np.sqrt(np.arange(1, len(vectors) + 1)) @ vectors)
+        products = np.asarray(sum((vectors * values) @ vectors.T for values, vectors in spectra))
+        return WaveletPCA(packets, self._channels, modes, step, shared), products
 
 
 def whole_steps(values: np.ndarray, step: float) -> np.ndarray:
     """Rounded, in the smallest type of integer that holds them."""
     steps = np.rint(values / np.float32(step))
     return steps.astype(np.min_scalar_type(-int(np.abs(steps).max()) - 1))
-
-
-def _gram(rows: np.ndarray) -> np.ndarray:
-    parts = np.array_split(rows, rows.size // 4_000_000 + 1, axis=1)
-    return sum((wide := part.astype(float)) @ wide.T for part in parts) + np.zeros(1)

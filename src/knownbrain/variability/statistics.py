@@ -9,11 +9,12 @@ import numpy as np
 
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Grid
+from knownbrain.core.linear import signed
 from knownbrain.core.spool import Spool
 from knownbrain.core.volumes import Field, Labels
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.variability.packets import Packets
-from knownbrain.variability.pca import Training, WaveletPCA, signed, whole_steps
+from knownbrain.variability.pca import Training, WaveletPCA, whole_steps
 
 #: A model holds at most this many values for its fields, and a third as many for its Jacobians.
 MOST_VALUES = 150_000_000

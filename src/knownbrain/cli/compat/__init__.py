@@ -5,6 +5,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
+from knownbrain.cli.compat.createdticohort import create_dti_cohort
 from knownbrain.cli.compat.simul_atrophy import simul_atrophy
 
 
@@ -20,3 +21,4 @@ class _RawCommand(TyperCommand):
 
 app = typer.Typer(no_args_is_help=True, help="Run scripts that were written for older programs.")
 app.command("simul_atrophy", cls=_RawCommand)(simul_atrophy)
+app.command("CreateDTICohort", cls=_RawCommand)(create_dti_cohort)

@@ -8,6 +8,7 @@ import jinja2
 import numpy as np
 
 from knownbrain.core.grid import Grid
+from knownbrain.results.diffusion import change_in_words
 from knownbrain.results.reports import charts
 from knownbrain.results.reports.pictures import GREY, RED_TO_BLUE, Plane, picture, three_planes
 from knownbrain.results.truth import in_words, thinning_in_words
@@ -31,6 +32,7 @@ def fill(template: str, **values: Any) -> str:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters |= {"in_words": in_words, "thinning_in_words": thinning_in_words}
+    environment.filters["change_in_words"] = change_in_words
     environment.globals["size"] = (charts.WIDTH, charts.HEIGHT)
     return environment.get_template(template).render(**values)
 

@@ -64,6 +64,15 @@ def picture(values: np.ndarray, low: float, high: float, colours: tuple[str, ...
     levels = np.clip((values - low) / ((high - low) or 1), 0, 1) * 254
     image = PIL.Image.fromarray(np.ascontiguousarray(levels.round().astype(np.uint8)))
     image.putpalette(palette(colours).tobytes())
+    return _inline(image)
+
+
+def colour_picture(values: np.ndarray) -> str:
+    """From red, green and blue between 0 and 1, on the last axis."""
+    return _inline(PIL.Image.fromarray((np.clip(values, 0, 1) * 255).round().astype(np.uint8)))
+
+
+def _inline(image: PIL.Image.Image) -> str:
     image.save(buffer := io.BytesIO(), "PNG")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 

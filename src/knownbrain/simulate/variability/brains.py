@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from knownbrain.anatomy.segmentation import Segmentation
 from knownbrain.appearance.scanner import Scanner
 from knownbrain.core.errors import AccuracyError, InputError
 from knownbrain.core.grid import bounding_box
@@ -84,7 +85,9 @@ class Brains:
         grid, labels = backward.grid, warp(own.labels, backward)
         tissues = warp(Labels(own.whole_tissues, grid), backward).data.astype(np.uint8)
         box = grid.widen(bounding_box((tissues > 0) | (labels.data > 0)) or grid.whole, 2)
-        segmentation = own.segmentation.of_other(Labels(labels.data[box], grid.crop(box)))
+        segmentation = Segmentation.unchecked(
+            Labels(labels.data[box], grid.crop(box)), own.segmentation.atlas
+        )
         image = warp(own.image, backward, "linear")  # scans are drawn from the template itself
         return Subject(image, labels, box, segmentation, tissues[box])
 

@@ -23,11 +23,11 @@ from knownbrain.formats.raw import describe, require_file
 from knownbrain.formats.volumes import VolumeSource, load_image, load_labels
 from knownbrain.formats.warps import Convention
 from knownbrain.results.manifest import fingerprint, versions
+from knownbrain.simulate.atlases import known_atlas
 from knownbrain.simulate.inputs import onto, read_mask
 from knownbrain.simulate.prepare import brain_mask
 from knownbrain.simulate.variability.model import VariabilityModel
 from knownbrain.simulate.variability.registering import register_scans
-from knownbrain.simulate.variability.template import known_atlas
 from knownbrain.simulate.variability.training import Cohort, FieldSource
 from knownbrain.variability.packets import MAX_LEVELS
 from knownbrain.variability.statistics import fit_statistics

@@ -8,44 +8,18 @@ import numpy as np
 
 from knownbrain.anatomy.alignment import coarse
 from knownbrain.anatomy.atlas import Atlas, Label, Tissue
-from knownbrain.anatomy.segmentation import Segmentation
-from knownbrain.core.errors import InputError, blame
+from knownbrain.core.errors import InputError
 from knownbrain.core.notices import notify
-from knownbrain.core.volumes import Labels
 from knownbrain.fields.warp import resample
 from knownbrain.formats.raw import describe
 from knownbrain.formats.volumes import VolumeSource, load_image, load_labels
-from knownbrain.simulate.inputs import Subject, load_subject, onto, read_label_table
+from knownbrain.simulate.atlases import known_atlas, numbered
+from knownbrain.simulate.inputs import Subject, load_subject, onto
 from knownbrain.simulate.variability.model import VariabilityModel
 
 MAX_VOXELS = 150_000_000
 _WHOLE_BRAIN = Atlas("the brain mask", {1: Label("brain", Tissue.GM)})
 _GROUPS = ("gm", "wm", "ventricles", "hippocampus")
-
-
-def known_atlas(
-    labels: Labels | None, source: object, label_table: str | os.PathLike[str] | None
-) -> Atlas | None:
-    """What the labels mean, or None if nothing says. Unlike atrophy, a new brain can do without."""
-    if labels is None:
-        if label_table is not None:
-            raise InputError("A label table describes the labels of --seg. Give those too.")
-        return None
-    atlas = None if label_table is None else read_label_table(label_table)
-    with blame(describe(source)):
-        try:
-            return Segmentation.of(labels, atlas).atlas
-        except InputError:
-            if atlas is not None:
-                raise
-        Segmentation.of(labels, _numbered(labels))  # it may still be empty, or a scan
-    notify(f"{describe(source)}: Its ids serve as names. For real ones, give --label-table.")
-    return None
-
-
-def _numbered(labels: Labels) -> Atlas:
-    ids = np.unique(labels.data).tolist()
-    return Atlas("the labels", {n: Label(str(n), Tissue.GM) for n in ids if n})
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +55,13 @@ def load_template(
         scan = coarse(scan, voxel_size)
     labels = labels and resample(labels, scan.grid)
     if cavity is not None:
-        if labels is not None and atlas is None:
+        if labels is not None and (atlas is None or not atlas.group("gm") | atlas.group("wm")):
             raise InputError(
                 "Atrophy needs each label's tissue class. Give --seg with --label-table."
             )
         subject = load_subject(scan, labels, label_table=atlas, whole=False, **cavity)
     else:
-        atlas = atlas or (_numbered(labels) if labels else _WHOLE_BRAIN)
+        atlas = atlas or (numbered(labels) if labels else _WHOLE_BRAIN)
         shown = labels or resample(model.mask, scan.grid)
         subject = load_subject(scan, shown, label_table=atlas, mask=None, rim=0, whole=False)
     present = frozenset(subject.segmentation.ids.tolist())

@@ -7,7 +7,6 @@ from typing import TypeAlias
 import numpy as np
 from scipy import ndimage
 
-from knownbrain.anatomy.segmentation import some
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid, Reorientation
 from knownbrain.core.notices import notify, progress
@@ -56,8 +55,8 @@ class Cohort:
         grid = self.own if order.grid.matches(self.own) else self.brain.grid
         if not order.grid.matches(grid):
             raise InputError(
-                f"It is on another grid ({_words(order.grid)}) than the template "
-                f"({_words(self.own)}). Register with the template as the fixed image, and give "
+                f"It is on another grid ({order.grid.words}) than the template "
+                f"({self.own.words}). Register with the template as the fixed image, and give "
                 "each forward field, such as ANTs' 1Warp."
             )
         found = Field(order.apply(stored.data), grid)
@@ -82,9 +81,3 @@ def _coarsened(found: Field, grid: Grid) -> Field:
     sigma = 0.42 * np.sqrt(np.maximum((grid.spacing / found.grid.spacing) ** 2 - 1, 0))
     smooth = ndimage.gaussian_filter(found.data.T, (0, *sigma[::-1]), mode="nearest")
     return on_grid(Field(smooth.T, found.grid), grid)
-
-
-def _words(grid: Grid) -> str:
-    sizes = " x ".join(f"{mm:.3g}" for mm in grid.spacing)
-    corner = some([f"{mm:.1f}" for mm in grid.affine[:3, 3]])
-    return f"{' x '.join(map(str, grid.shape))} voxels of {sizes} mm, from {corner}"

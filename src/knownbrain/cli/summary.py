@@ -1,0 +1,93 @@
+"""What a command prints when it has written its result."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from knownbrain.results.result import Result
+
+_SUMMARY_ROWS = 12
+
+
+def print_summary(result: "Result", folder: Path, *, no_report: bool) -> None:
+    last = [row for row in result.truth if row.scan == result.truth[-1].scan]
+    tables = {"atrophy": _atrophy, "thin": _thinning, "variability": _variability, "dwi": _dwi}
+    lines = tables[result.manifest["command"]](result, last)
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for first, *values in lines:
+        cells = (value.rjust(max(15, w + 2)) for value, w in zip(values, widths[1:], strict=True))
+        print(first.ljust(widths[0]), *cells)
+    print(f"\nTruth for all {len({row.region for row in last})} regions: {folder / 'truth.tsv'}")
+    print_report(folder, no_report=no_report)
+
+
+def print_report(folder: Path, *, no_report: bool) -> None:
+    if not no_report:
+        print(f"Report: {(folder / 'report.html').absolute()}")
+
+
+def _atrophy(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
+    from knownbrain.results.truth import in_words
+
+    named = [row for row in last if row.region in (*result.manifest["regions"], "brain")]
+    if len(result.scans) > 2 or last[0].time != 1:
+        print(f"Scan {last[0].scan}, at time {last[0].time:g}:")
+    shown = named if len(named) <= _SUMMARY_ROWS else [*named[: _SUMMARY_ROWS - 1], named[-1]]
+    rows = [(r.region, *map(in_words, (r.asked, r.achieved, r.recount))) for r in shown]
+    return [("region", "asked", "achieved", "recount"), *rows]
+
+
+def _thinning(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
+    from knownbrain.results.truth import thinning_in_words
+
+    named = result.manifest["regions"][:_SUMMARY_ROWS] or ["cortex"]
+    truth: Any = result.truth if len(named) == 1 else last
+    if truth is last:
+        print(f"The last scan, at level {last[0].level_mm:g} mm:")
+    rows = [
+        (f"{r.scan} {r.region}", *map(thinning_in_words, (r.asked, r.achieved, r.closest)))
+        for r in truth
+        if r.region in named and r.measure == "thinning_mm"
+    ]
+    return [("scan and region", "asked", "achieved", "closest point"), *rows]
+
+
+def _variability(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
+    from knownbrain.results.truth import regional_volumes
+
+    manifest, count = result.manifest, result.manifest["options"]["count"]
+    print(f"Scan 00 is the template, and the new brains run from 01 to {count:02d}.")
+    if misses := [
+        c["landmark_worst_mm"] for c in manifest["checks"].values() if "landmark_worst_mm" in c
+    ]:
+        print(f"Every landmark lies within {max(misses):.2f} mm of its target.")
+    if manifest["regions"]:
+        print(
+            f"Their follow-ups come next, brain by brain. The last is of brain {last[0].baseline}."
+        )
+        return _atrophy(result, last)
+    volumes = regional_volumes(result.truth)
+    rows = [
+        (v.region, *("n/a" if ml is None else f"{ml:.1f}" for ml in (v.template, v.mean, v.sd)))
+        for v in map(volumes.__getitem__, manifest["groups"])
+    ]
+    return [("volume in mL", "template", "mean", "SD"), *rows]
+
+
+def _dwi(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
+    from knownbrain.results.diffusion import LESION, change_in_words
+
+    manifest = result.manifest
+    for group in ("control", "patient"):
+        if names := [name for name, own in manifest["scans"].items() if own["group"] == group]:
+            print(f"The {group}s' scans run from {names[0]} to {names[-1]}.")
+    print(f"The pathology alone, in scan {last[0].scan}:")
+    shown = (
+        [*manifest["regions"][:_SUMMARY_ROWS], LESION] if manifest["regions"] else [last[0].region]
+    )
+    rows = [
+        (fa.region, *map(change_in_words, (fa.axial, fa.radial, fa.achieved, md.achieved)))
+        for fa, md in zip(last[::2], last[1::2], strict=True)
+        if fa.region in shown
+    ]
+    return [("region", "axial", "radial", "FA", "MD"), *rows]

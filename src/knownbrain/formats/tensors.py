@@ -1,0 +1,80 @@
+"""Tensor images as FSL, ANTs, MRtrix and DIPY store them. See docs/conventions.md."""
+
+import os
+from typing import Literal, get_args
+
+import numpy as np
+
+from knownbrain.core.errors import InputError, blame, require_choice
+from knownbrain.core.grid import Grid
+from knownbrain.core.notices import notify
+from knownbrain.core.volumes import Tensors, rotate_tensors
+from knownbrain.formats.raw import SYMMETRIC_MATRIX_INTENT, Raw, Source, describe, read_raw
+from knownbrain.formats.writing import NIFTI_SUFFIXES, check_output, whole_file, write_series
+
+TensorLayout = Literal["fsl", "ants", "mrtrix", "dipy"]
+# Where each layout keeps xx, xy, xz, yy, yz, zz.
+_ORDER = {
+    "fsl": [0, 1, 2, 3, 4, 5],
+    "ants": [0, 1, 3, 2, 4, 5],
+    "mrtrix": [0, 3, 4, 1, 5, 2],
+    "dipy": [0, 1, 3, 2, 4, 5],
+}
+
+
+def fsl_axes(grid: Grid) -> np.ndarray:
+    """FSL's axes in the world: the voxel axes, made left-handed by flipping the first."""
+    return voxel_axes(grid) * [-np.sign(np.linalg.det(grid.directions)), 1, 1]
+
+
+def voxel_axes(grid: Grid) -> np.ndarray:
+    """Made exactly perpendicular, so that a header's rounding changes no eigenvalue."""
+    left, _, right = np.linalg.svd(grid.directions)
+    return np.asarray(left @ right)
+
+
+def _axes(layout: TensorLayout, grid: Grid) -> np.ndarray:
+    """DIPY's tensors are in the frame of its bvec file, which is FSL's."""
+    return np.eye(3) if layout == "mrtrix" else (voxel_axes if layout == "ants" else fsl_axes)(grid)
+
+
+def layout_of(raw: Raw, stated: TensorLayout | None, flag: str = "--layout") -> TensorLayout:
+    """Only a symmetric-matrix file, as ANTs writes it, says how it is stored."""
+    require_choice("tensor layout", stated, (None, *get_args(TensorLayout)))
+    if raw.data.shape[3:] not in ((6,), (1, 6)):
+        raise InputError(f"Its shape is {raw.data.shape}. A tensor image has 6 values a voxel.")
+    if stated is None and raw.intent != SYMMETRIC_MATRIX_INTENT:
+        raise InputError(
+            f"The file does not say how its tensors are stored. Give {flag} fsl, ants, mrtrix or "
+            "dipy, after the program that wrote it."
+        )
+    return stated or "ants"
+
+
+def load_tensors(source: Source | Raw, layout: TensorLayout | None = None) -> Tensors:
+    """Read six values a voxel, and turn them to the world's axes."""
+    with blame(describe(source)):
+        raw = read_raw(source)
+        layout = layout_of(raw, layout)
+        values = raw.data.reshape(*raw.grid.shape, 6, order="F").astype(np.float32)
+        if (broken := ~np.isfinite(values).all(axis=3)).any():
+            notify(f"{describe(source)} has {broken.sum():,} tensors with a NaN, read as none.")
+            values[broken] = 0
+        return Tensors(
+            rotate_tensors(values[..., _ORDER[layout]], _axes(layout, raw.grid)), raw.grid
+        )
+
+
+def save_tensors(
+    tensors: Tensors,
+    path: str | os.PathLike[str],
+    layout: TensorLayout = "fsl",
+    *,
+    force: bool = False,
+) -> None:
+    """Write a NIfTI file for another tool."""
+    require_choice("tensor layout", layout, get_args(TensorLayout))
+    turned = rotate_tensors(tensors.data, _axes(layout, tensors.grid).T)
+    intent = SYMMETRIC_MATRIX_INTENT if layout in ("ants", "dipy") else 0
+    with whole_file(check_output(path, NIFTI_SUFFIXES, force)) as draft:
+        write_series(draft, turned[..., np.argsort(_ORDER[layout])], tensors.grid, intent=intent)

@@ -1,0 +1,1 @@
+"""The recipes of `knownbrain dwi` and `knownbrain compat CreateDTICohort`."""
