@@ -23,7 +23,7 @@ from knownbrain.variability.sampler import Sampler
 sys.path.insert(0, str(Path(__file__).parents[1] / "models"))
 import ixi
 
-TRAINING, SAMPLES = 36, 200
+TRAINING, SAMPLES = 36, 144
 REGIONS = ("ventricles", "hippocampus", "wm")
 SPHERES = ((-27, -20, -16), (40, 20, 38), (-8, -56, 28))
 
@@ -93,7 +93,7 @@ def volumes(cohort):
 
 
 def stages(cohort):
-    """The same 50 draws, after each stage of the first two rounds and at the end."""
+    """The same draws, after each stage of the first two rounds and at the end."""
     statistics, labels = cohort.statistics, resample(cohort.model.labels, cohort.statistics.grid)
     masks = [np.isin(labels.data, list(cohort.model._atlas.group(name))) for name in REGIONS]
 
@@ -108,9 +108,11 @@ def stages(cohort):
     found, sampler, rounds = defaultdict(list), Sampler(statistics), []
     for warp in cohort.warps[:TRAINING]:
         found["the training fields"].append(facts(kb.load_field(warp), statistics.mean))
-    for seed in range(50):
+    for seed in range(TRAINING):
         before = statistics.mean
-        for step in sampler.steps(Draw(statistics.draw(np.random.default_rng(seed), True)), 1):
+        for step in sampler.steps(
+            Draw(statistics.draw(np.random.default_rng(seed), True, seed)), 1
+        ):
             if step.round <= 2 or step.stage == "unfolding":
                 name = f"{step.round}: " * (step.stage not in ("draw", "unfolding")) + step.stage
                 found[name].append(facts(step.field, before))

@@ -42,6 +42,7 @@ def test_pathology_comes_back_as_asked_and_compounds():
         assert np.array_equal(scan.lesion.data, (labels == 7) & (time > 0))
     own = matrices(result.scans[5].tensors)
     assert abs(own @ atlas - atlas @ own).max() < 1e-12  # so their eigenvectors are the same
+    assert [row.lesion_share for row in rows(result, "7")] == [0, 0, 0, 0, 1, 1]
     row, after = rows(result, "7")[4], EIGENVALUES * [0.95, 1.05, 1.05]
     assert (row.before, row.after) == pytest.approx((fa(EIGENVALUES), fa(after)))
     assert (row.asked, row.achieved) == pytest.approx(
@@ -239,4 +240,9 @@ def test_a_result_of_atrophy_lends_its_fields(result, tmp_path):
     with pytest.raises(kb.InputError, match="wrong way"):
         cohort(controls=1, warps=folder / "01/forward.nii.gz")
     with pytest.raises(kb.InputError, match="2 fields for 3 subjects"):
-        cohort(controls=3, warps=[folder, folder])
+        cohort(controls=3, warps=[still, moved])
+    first, later = cohort(controls=1, times=[0, 1], warps=folder).scans
+    assert abs(first.tensors.data - fibres()[0].data).max() < 1e-9
+    assert np.array_equal(later.dwi.data, scans[2].dwi.data)
+    with pytest.raises(kb.InputError, match="no scan at time 2"):
+        cohort(controls=1, times=[1, 2], warps=folder)

@@ -88,3 +88,11 @@ def test_points_pair_by_name_and_unplaced_ones_are_left_out(write):
 def test_doubtful_points_are_refused(write, text, frame, words):
     with pytest.raises(kb.InputError, match=words):
         read_matched(write(text), write(FILES["json ras"]), frame)
+
+
+def test_slicers_own_names_pair_in_order(write):
+    values = np.arange(36.0).reshape(12, 3)
+    files = (
+        write(markups(values, "RAS", [f"{s}-{n}" for n in range(1, 13)])) for s in ("F", "F_1")
+    )
+    assert np.array_equal(read_matched(*files, None), [values, values])

@@ -101,3 +101,9 @@ def test_refining_is_exact_for_cubics():
     assert abs(fine.data - cubic(PLAIN).data)[inner].max() < 1e-4
     turned = refined(cubic(coarse), GRIDS["LIA"]).component(0)
     assert abs(resample(turned, PLAIN).data - fine.data[..., 0]).max() < 1e-4
+
+
+@pytest.mark.parametrize("function", [kb.unfold, kb.match_jacobian, kb.jacobian, kb.invert])
+def test_a_path_in_place_of_a_volume_is_explained(function):
+    with pytest.raises(kb.InputError, match="Read a file with load_"):
+        function("field.nii.gz")

@@ -17,7 +17,7 @@ def print_summary(result: "Result", folder: Path, *, no_report: bool) -> None:
     for first, *values in lines:
         cells = (value.rjust(max(15, w + 2)) for value, w in zip(values, widths[1:], strict=True))
         print(first.ljust(widths[0]), *cells)
-    print(f"\nTruth for all {len({row.region for row in last})} regions: {folder / 'truth.tsv'}")
+    print(f"\nTruth for every region: {folder / 'truth.tsv'}")
     print_report(folder, no_report=no_report)
 
 
@@ -56,7 +56,7 @@ def _variability(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
     from knownbrain.results.truth import regional_volumes
 
     manifest, count = result.manifest, result.manifest["options"]["count"]
-    print(f"Scan 00 is the template, and the new brains run from 01 to {count:02d}.")
+    print(f"Template: 00. New brains: {_span(1, count)}.")
     if misses := [
         c["landmark_worst_mm"] for c in manifest["checks"].values() if "landmark_worst_mm" in c
     ]:
@@ -80,7 +80,9 @@ def _dwi(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
     manifest = result.manifest
     for group in ("control", "patient"):
         if names := [name for name, own in manifest["scans"].items() if own["group"] == group]:
-            print(f"The {group}s' scans run from {names[0]} to {names[-1]}.")
+            print(f"Scans of {group}s: {_span(int(names[0]), int(names[-1]))}.")
+    if last[0].group == "control":
+        return []
     print(f"The pathology alone, in scan {last[0].scan}:")
     shown = (
         [*manifest["regions"][:_SUMMARY_ROWS], LESION] if manifest["regions"] else [last[0].region]
@@ -91,3 +93,7 @@ def _dwi(result: "Result", last: list[Any]) -> list[tuple[str, ...]]:
         if fa.region in shown
     ]
     return [("region", "axial", "radial", "FA", "MD"), *rows]
+
+
+def _span(first: int, last: int) -> str:
+    return f"{first:02d}" + f" to {last:02d}" * (last > first)

@@ -119,3 +119,12 @@ def rotate_tensors(values: np.ndarray, rotation: np.ndarray) -> np.ndarray:
     basis = np.stack([n == TENSOR_ENTRY for n in range(6)])
     mixing = (rotation @ basis @ rotation.T)[:, *np.triu_indices(3)]
     return values @ mixing.astype(values.dtype)
+
+
+def require(volume: object, *kinds: type) -> None:
+    if not isinstance(volume, kinds):
+        name = kinds[0].__name__
+        raise InputError(
+            f"This takes {' or '.join(kind.__name__ for kind in kinds)}, not "
+            f"{type(volume).__name__}. Read a file with load_{name.lower()} first."
+        )

@@ -5,7 +5,7 @@ import numpy as np
 from knownbrain.core.errors import AccuracyError, InputError
 from knownbrain.core.grid import Grid, enclosing
 from knownbrain.core.jit import inline, threaded
-from knownbrain.core.volumes import Field
+from knownbrain.core.volumes import Field, require
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.points import (
     Point,
@@ -26,6 +26,8 @@ _GOAL_MM = 1e-4
 
 def compose(first: Field, then: Field) -> Field:
     """The field that moves a point by `first` and from there by `then`, on the grid of `first`."""
+    require(first, Field)
+    require(then, Field)
     out = np.zeros(first.data.shape, np.float32, order="F")
     box = first.grid.whole
     if first.grid.matches(then.grid):
@@ -48,6 +50,7 @@ def invert(field: Field, *, check: bool = True) -> Field:
 
     `check=False` skips the search for folds, for a field that is known to have none.
     """
+    require(field, Field)
     if field.support is None:
         return field
     if check and not (least := jacobian(field).data.min()) > 0:

@@ -4,12 +4,13 @@ import numpy as np
 
 from knownbrain.core.errors import InputError
 from knownbrain.core.jit import inline, threaded
-from knownbrain.core.volumes import Field, Image
+from knownbrain.core.volumes import Field, Image, require
 from knownbrain.fields.points import Point, determinant, limits, plus, vector_at
 
 
 def jacobian(field: Field) -> Image:
     """det(I + grad u) by central differences, one-sided on the faces of the image."""
+    require(field, Field)
     if min(field.grid.shape) < 2:
         raise InputError("A Jacobian needs a 3-D field, with at least two voxels along each axis.")
     out = np.ones(field.grid.shape, np.float32, order="F")

@@ -7,7 +7,7 @@ import numpy as np
 
 from knownbrain.core.errors import AccuracyError, InputError
 from knownbrain.core.grid import Grid, Reorientation
-from knownbrain.core.volumes import Field, Image, Labels
+from knownbrain.core.volumes import Field, Image, Labels, require
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.matching import JacobianMatcher, faces_touched
 from knownbrain.fields.numerics.lattice import Lattice
@@ -23,6 +23,7 @@ def unfold(field: Field, *, floor: float = FLAT, fixed: Labels | None = None) ->
 
     Voxels where `fixed` is above 0 keep their vectors.
     """
+    require(field, Field)
     if not 0 < floor <= LARGEST_FLOOR:
         raise InputError(f"The floor is {floor:g}. Give one above 0, up to {LARGEST_FLOOR:g}.")
     if (folded := (jacobian(field).data <= 0).mean()) > _MOST_FOLDED:
@@ -48,6 +49,8 @@ def match_jacobian(
     Voxels where `target` is 0 or NaN are free, and so are the faces of the image. Voxels where
     `fixed` is above 0 keep their vectors. By default the start is no movement at all.
     """
+    require(target, Image)
+    require(start, Field, type(None))
     grid = target.grid
     if start is not None and not start.grid.matches(grid):
         raise InputError("The target does not lie on the field's grid. Resample it first.")

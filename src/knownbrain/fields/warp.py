@@ -7,7 +7,7 @@ import numpy as np
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Box, Grid, shift_box
 from knownbrain.core.jit import inline, kernel, threaded
-from knownbrain.core.volumes import Field, Image, Labels
+from knownbrain.core.volumes import Field, Image, Labels, require
 from knownbrain.fields import spline
 from knownbrain.fields.points import (
     Point,
@@ -27,6 +27,8 @@ _ORDERS = {"nearest": 0, "linear": 1, "cubic": 3}
 
 def warp(volume: Volume, field: Field, interpolation: Interpolation | None = None) -> Volume:
     """Images default to cubic B-splines; labels take the nearest voxel. Outside is 0."""
+    require(volume, Image, Labels)
+    require(field, Field)
     order = _order(volume, interpolation)
     if (box := volume.grid.box_of(field.grid)) is None:
         return _pull(volume, field.grid, field.data, order)

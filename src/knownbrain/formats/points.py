@@ -115,7 +115,7 @@ def _from_table(path: File) -> _Points:
             if "to_x" in table.headings:
                 raise InputError("It holds both ends of each landmark. Give it as the only file.")
             of_ants = "lps" if "t" in table.headings else None
-            names = [name_key(cells.get("name", "")) for _, cells in table.rows]
+            names = [cells.get("name", "").casefold() for _, cells in table.rows]
             return _Points(_numbers(table, list("xyz")), names, frame or _headed(table) or of_ants)
     raise InputError(
         f"{os.fspath(path)}: No points were found in it. Give a .mrk.json or .fcsv of 3D Slicer, "
@@ -159,7 +159,7 @@ def _markups(text: str) -> _Points:
         scale = _MILLIMETRES[unit if isinstance(unit, str) else unit[0]]
         return _Points(
             np.array(places, float).reshape(len(points), 3) * scale,
-            [name_key(point.get("label", "")) for point in points],
+            [point.get("label", "").strip().casefold() for point in points],
             _slicer_frame(lists[0].get("coordinateSystem", "LPS")),
         )
     except InputError:
@@ -186,5 +186,5 @@ def _fcsv(text: str) -> _Points:
         raise InputError("A line has no x, y and z. Save the points again.") from None
     # Slicer wrote RAS, and did not always say so, until version 4.11.
     frame = _slicer_frame(settings.get("coordinatesystem", "RAS"))
-    names = [name_key(row.get("label", "")) for row in rows]
+    names = [row.get("label", "").strip().casefold() for row in rows]
     return _Points(np.array(values).reshape(-1, 3), names, frame)

@@ -126,7 +126,7 @@ def onto(
             f"{describe(source)}: It does not overlap the scan ({100 * inside.mean():.0f} % of it "
             "lies inside). Give a file in the scan's own space, or register it first."
         )
-    notify(f"{describe(source)} is on another grid, and was resampled to the scan's.")
+    notify(f"{describe(source)} is on another grid, and was resampled.")
     return out
 
 

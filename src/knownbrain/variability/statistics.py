@@ -53,13 +53,13 @@ class Statistics:
         mixing = self._mixings[coupled]
         return np.asarray(mixing @ (mixing.T @ rows.T))
 
-    def draw(self, rng: np.random.Generator, coupled: bool) -> np.ndarray:
-        """Scores with a variance of 1."""
+    def draw(self, rng: np.random.Generator, coupled: bool, person: int) -> np.ndarray:
+        """Scores with a variance of 1, over all the cohort's people."""
         mixing = self._mixings[coupled]
-        white, person = rng.standard_normal(mixing.shape[1]), rng.choice(self.factors)
+        white, own = rng.standard_normal(mixing.shape[1]), self.factors[person % len(self.factors)]
         # Drawing the factors near a real person's keeps their skew: few ventricles are huge.
-        shared = slice(len(person))
-        white[shared] = _BLUR * white[shared] + np.sqrt(1 - _BLUR**2) * person
+        shared = slice(len(own))
+        white[shared] = _BLUR * white[shared] + np.sqrt(1 - _BLUR**2) * own
         return np.asarray(mixing @ white)
 
     def field(self, deviation: np.ndarray) -> Field:

@@ -39,6 +39,10 @@ class Visit:
     warp: Source | Field | None
 
     @property
+    def is_ill(self) -> bool:
+        return self.patient and self.time > 0
+
+    @property
     def record(self) -> dict[str, Any]:
         group = "patient" if self.patient else "control"
         return {"group": group, "subject": f"{group}-{self.number:02d}", "time": self.time}
@@ -127,7 +131,7 @@ class Cohort:
             atlas=brain.segmentation.atlas,
             regions=self.lesions.regions,
             lesion=lesion,
-            prescribed=lesion & visit.patient,
+            prescribed=lesion & visit.is_ill,
             capped=brain.capped,
             voxel_ml=eigen.grid.voxel_volume / 1000,
         )
@@ -153,5 +157,5 @@ class Cohort:
             labels=Labels(undo(brain.segmentation.labels.data), grid),
             dwi=dwi,
             tensors=Tensors(undo(unpacked(six, mask)), grid),
-            lesion=Labels(undo((brain.lesions > 0) & (visit.patient and visit.time > 0)), grid),
+            lesion=Labels(undo((brain.lesions > 0) & visit.is_ill), grid),
         )

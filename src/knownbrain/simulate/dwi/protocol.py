@@ -30,6 +30,11 @@ class Protocol:
     unweighted: int | None
 
     def __post_init__(self) -> None:
+        files = (self.bval, self.bvec, None if isinstance(self.scheme, Gradients) else self.scheme)
+        if not all(isinstance(file, str | os.PathLike | None) for file in files):
+            raise InputError(
+                "Give gradients as files, or as `scheme=Gradients(bvals, directions)`."
+            )
         if (self.bval is None) != (self.bvec is None):
             raise InputError("--bval and --bvec go together. Give both.")
         if self.bval is None and self.scheme is None and self.directions is None:

@@ -1,7 +1,7 @@
 """The recipe of `knownbrain dwi`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import product
 from typing import Any, Literal, get_args
@@ -50,7 +50,7 @@ def simulate_dwi(
     bvec: File | None = None,
     scheme: File | Gradients | None = None,
     directions: int | None = None,
-    shells: Sequence[float] | None = None,
+    shells: Sequence[float] | float | None = None,
     b0_volumes: int | None = None,
     seg: VolumeSource | None = None,
     label_table: str | os.PathLike[str] | None = None,
@@ -122,6 +122,7 @@ def simulate_dwi(
     require_choice("unit", tensor_unit, (None, *get_args(Unit)))
     require_choice("place to vary", vary, ("all", "labels"))
     check_seed(seed)
+    shells = None if shells is None else _as_list(shells)
     protocol = Protocol(
         bval=bval,
         bvec=bvec,
@@ -150,7 +151,7 @@ def simulate_dwi(
         varied, repaired = (
             load_population(population, layout, baseline, within) if population else (None, 0)
         )
-        fields = each_scans_warp(warps, controls + patients, len(times))
+        fields = each_scans_warp(warps, controls + patients, times)
         cohort = Cohort(
             baseline=baseline,
             lesions=Lesions(pathologies, segmentation, atlas.mask, lesion, growing),
@@ -174,7 +175,7 @@ def simulate_dwi(
         if capped := max(own["capped"] for own in checks.values()):
             notify(
                 f"In up to {capped:.1%} of a lesion the radial diffusivity is capped, so that the "
-                "main direction stays. The truth counts this, and --no-cap lifts it."
+                "main direction stays. The truth counts this."
             )
 
     options: dict[str, Any] = {"controls": controls, "patients": patients, "layout": layout}
@@ -194,7 +195,7 @@ def simulate_dwi(
     inputs |= {"label_table": label_table, "noise_from": noise_from}
     for role, sources in (
         ("population", population),
-        ("warp", {id(f): f for f in fields}.values()),
+        ("warp", {id(f): f for f in fields if f is not None}.values()),
     ):
         inputs |= {f"{role} {n}": source for n, source in enumerate(sources, 1)}
     manifest = make_manifest("dwi", options=options, inputs=inputs, seed=seed) | {
@@ -219,7 +220,7 @@ def simulate_dwi(
 
 
 def _as_list(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given]
+    return list(given) if isinstance(given, list | tuple | Iterator | np.ndarray) else [given]
 
 
 def _check_cohort(
@@ -246,6 +247,6 @@ def _visits(controls: int, patients: int, times: list[float], fields: list[Any])
         (ill, n + 1) for ill, count in ((False, controls), (True, patients)) for n in range(count)
     ]
     return [
-        Visit(scan_name(n + 1), *subject, *session, fields[n] if fields else None)
+        Visit(scan_name(n + 1), *subject, *session, fields[n])
         for n, (subject, session) in enumerate(product(subjects, enumerate(times)))
     ]

@@ -22,28 +22,48 @@ WarpSource: TypeAlias = Source | Field | Result
 _COVERED = 0.9
 
 
-def each_scans_warp(given: Sequence[WarpSource], subjects: int, times: int) -> list[Source | Field]:
-    """For each scan in order, or none. A result stands for its scans' backward fields."""
-    fields = [field for source in given for field in _fields_of(source)]
+def each_scans_warp(given: Sequence[WarpSource], subjects: int, times: list[float]) -> list[Any]:
+    """For each scan in order: a field, or None for the atlas's own brain."""
     makers = {_manifest_of(source).get("command") for source in given}
-    series = len(fields) == times and (makers == {"atrophy"} or times < subjects)
-    if len(fields) <= 1:
-        return fields * (subjects * times)
+    if makers == {"atrophy"}:
+        if len(given) not in (1, subjects):
+            raise InputError(
+                f"There are {len(given)} atrophies for {subjects} subjects. Give one, or one each."
+            )
+        return [f for source in given for f in _at_times(source, times)] * (subjects // len(given))
+    fields: list[Any]
+    fields, scans = (
+        [field for source in given for field in _fields_of(source)],
+        subjects * len(times),
+    )
     # New brains are different people, and never one person's times.
-    if "variability" not in makers and (series or len(fields) == subjects * times):
-        if times > 1:
-            notify(f"Each {'time' if series else 'scan'} takes a field of its own.")
-        return fields * (subjects * times // len(fields))
+    if "variability" not in makers:
+        by_time = len(fields) == len(times) < subjects
+        if len(fields) <= 1 or by_time or len(fields) == scans:
+            if min(len(times), len(fields)) > 1:
+                notify(f"Each {'time' if by_time else 'scan'} takes a field of its own.")
+            return (fields or [None]) * (scans // (len(fields) or 1))
     if len(fields) < subjects:
         raise InputError(
-            f"There are {len(fields)} fields for {subjects} subjects. Give one for each subject, "
-            "one for each scan, one for each time, or one for all."
+            f"There are {len(fields)} fields for {subjects} subjects. Give one for each subject. "
+            "Of files, one for each scan, one for each time, or one for all will also do."
         )
     if len(fields) > subjects:
-        notify(
-            f"There are {len(fields)} fields, and each subject takes one of the first {subjects}."
+        notify(f"Of the {len(fields)} fields, only the first {subjects} are used.", routine=False)
+    return [field for field in fields[:subjects] for _ in times]
+
+
+def _at_times(atrophy: WarpSource, times: list[float]) -> list[Any]:
+    own = [scan["time"] for scan in _manifest_of(atrophy)["scans"].values()]
+    fields = dict(zip(own, [None, *_fields_of(atrophy)], strict=True))
+    if len(own) == 2 and times == [1]:  # neither is a series
+        return [fields[own[1]]]
+    if lacking := [time for time in times if time not in fields]:
+        raise InputError(
+            f"{describe(atrophy)}: It has no scan at time {lacking[0]:g}. Give --times from "
+            f"{', '.join(f'{time:g}' for time in own)}."
         )
-    return [field for field in fields[:subjects] for _ in range(times)]
+    return [fields[time] for time in times]
 
 
 def _manifest_of(source: WarpSource) -> Mapping[str, Any]:
@@ -66,6 +86,12 @@ def _fields_of(source: Any) -> list[Source | Field]:
             f"{describe(source)}: It has no fields. Give a result of `variability` or `atrophy`."
         )
     scans = [n for n, own in manifest["scans"].items() if own.get("baseline", "00") == "00"][1:]
+    if len(scans) < len(manifest["scans"]) - 1:
+        notify(
+            f"{describe(source)}: Its brains are used without their atrophy. For that, give the "
+            "follow-ups' template_backward fields.",
+            routine=False,
+        )
     if isinstance(source, Result):
         return [field for n in scans if (field := source.scans[int(n)].backward)]
     return [Path(source).expanduser() / n / "backward.nii.gz" for n in scans]
@@ -82,7 +108,9 @@ def load_warp(source: Source | Field, convention: Convention | None, atlas: Eige
                 "field in their space."
             )
         field = on_grid(field, atlas.grid)
-        if min(atlas.grid.shape) < 2 or not jacobian(field).data.min() > 0:
+        if min(atlas.grid.shape) < 2:
+            raise InputError("The tensors are a single slice, which cannot be warped. Give more.")
+        if not jacobian(field).data.min() > 0:
             raise InputError(
                 "It folds on the tensors' grid. Mend it with `knownbrain field repair`."
             )

@@ -53,7 +53,7 @@ class Shapes:
                 raise InputError("Some landmarks all but coincide. Leave those out.") from None
             return unfold(smooth, floor=FLOOR), {}
         rng = np.random.default_rng([self._seed, number, _STREAM])
-        scores = self._spread * self._statistics.draw(rng, self._coupled)
+        scores = self._spread * self._statistics.draw(rng, self._coupled, self._person(number))
         draw = (
             self._constraint.given(scores, self._spread, rng) if self._constraint else Draw(scores)
         )
@@ -64,6 +64,11 @@ class Shapes:
                 "rounds. Its truth holds, but its shape is less plausible."
             )
         return last.field, {"rounds": last.round, "last_change_mm": last.change_mm}
+
+    def _person(self, number: int) -> int:
+        """People take turns in a random order, so that a few dozen brains span the whole cohort."""
+        lap, turn = divmod(number - 1, people := len(self._statistics.factors))
+        return int(np.random.default_rng([self._seed, lap, _STREAM + 1]).permutation(people)[turn])
 
     def misses(self, number: int, forward: Field) -> dict[str, float]:
         """How far the written field leaves the landmarks from their targets."""
