@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from knownbrain._api import *  # noqa: F403
+    from knownbrain._studies import *  # noqa: F403
 
 __version__ = "0.1.0"
 __all__ = [  # noqa: F405
     "AccuracyError",
+    "Cluster",
+    "Costs",
     "Dwi",
     "Field",
     "Gradients",
@@ -25,6 +28,7 @@ __all__ = [  # noqa: F405
     "Like",
     "Mechanics",
     "Pathology",
+    "Power",
     "Prepared",
     "Rate",
     "RateMap",
@@ -34,13 +38,16 @@ __all__ = [  # noqa: F405
     "Result",
     "Scan",
     "Scanner",
+    "Scorecard",
     "Sphere",
+    "StudyRun",
     "Surface",
     "Tensors",
     "TissueLook",
     "Truth",
     "VariabilityModel",
     "compose",
+    "estimate_study",
     "fit_variability",
     "invert",
     "jacobian",
@@ -55,23 +62,38 @@ __all__ = [  # noqa: F405
     "match_jacobian",
     "prepare",
     "render",
+    "run_study",
     "sample_variability",
     "save_field",
     "save_surface",
     "save_tensors",
     "save_volume",
+    "score",
     "simulate_atrophy",
     "simulate_dwi",
     "simulate_thinning",
     "unfold",
     "warp",
 ]
+# These need pydantic and SciPy's statistics, which a single simulation need not wait for.
+_OF_STUDIES = (
+    "Cluster",
+    "Costs",
+    "Power",
+    "Scorecard",
+    "StudyRun",
+    "estimate_study",
+    "run_study",
+    "score",
+)
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'knownbrain' has no attribute '{name}'")
-    return getattr(import_module("knownbrain._api"), name)
+    return getattr(
+        import_module("knownbrain._studies" if name in _OF_STUDIES else "knownbrain._api"), name
+    )
 
 
 def __dir__() -> list[str]:

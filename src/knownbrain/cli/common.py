@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer.core import TyperCommand
 
-from knownbrain.core.errors import InputError, KnownbrainError, blame
+from knownbrain.core.errors import InputError, blame, explain
 from knownbrain.core.notices import log
 from knownbrain.core.text import parse_number
 from knownbrain.core.threads import use_threads
@@ -25,7 +25,7 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings 
 NoReport = Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
 Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
-_LISTS = ("--fields", "--scans", "--population", "--warp")
+_LISTS = ("--fields", "--scans", "--population", "--warp", "--measured")
 
 
 def option(metavar: str, text: str, *names: str) -> Any:
@@ -120,16 +120,8 @@ def running(*, threads: int | None, quiet: bool, debug: bool) -> Iterator[None]:
     except Exception as error:
         if debug:
             raise
-        print(f"error: {_explain(error)}", file=sys.stderr)
+        print(f"error: {explain(error)}", file=sys.stderr)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from error
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, KnownbrainError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "There is not enough memory. Crop or downsample the scan, or ask for more memory."
-    return f"{type(error).__name__}: {error}. This was not expected; --debug shows where it arose."
 
 
 def save(result: "Result", folder: Path, *, force: bool, no_report: bool) -> None:

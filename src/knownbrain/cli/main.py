@@ -8,7 +8,19 @@ from typing import Annotated
 import typer
 
 from knownbrain import __version__
-from knownbrain.cli import atrophy, compat, demo, dwi, field, prepare, render, thin, variability
+from knownbrain.cli import (
+    atrophy,
+    compat,
+    demo,
+    dwi,
+    field,
+    prepare,
+    render,
+    score,
+    study,
+    thin,
+    variability,
+)
 from knownbrain.cli.common import ListCommand, OrderedCommand
 
 app = typer.Typer(
@@ -24,6 +36,8 @@ app.command(cls=OrderedCommand, no_args_is_help=True)(atrophy.atrophy)
 app.command(no_args_is_help=True)(thin.thin)
 app.command(no_args_is_help=True)(render.render)
 app.command(cls=ListCommand, no_args_is_help=True)(dwi.dwi)
+app.command(no_args_is_help=True)(study.study)
+app.command(cls=ListCommand, no_args_is_help=True)(score.score)
 app.add_typer(variability.app, name="variability")
 app.add_typer(field.app, name="field")
 app.add_typer(compat.app, name="compat")

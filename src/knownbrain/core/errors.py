@@ -31,3 +31,11 @@ def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
     if value not in (choices := list(choices)):
         allowed = ", ".join(str(choice) for choice in choices if choice is not None)
         raise InputError(f"'{value}' is not a known {what}. Choose from: {allowed}.")
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, KnownbrainError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Crop or downsample the scan, or ask for more memory."
+    return f"{type(error).__name__}: {error}. This was not expected; --debug shows where it arose."

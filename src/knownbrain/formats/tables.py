@@ -61,8 +61,7 @@ def read_table(
     `columns`, in this order.
     """
     with blame(os.fspath(source)):
-        path = _small_file(source)
-        readings = list(_sheets(path) if is_workbook(path) else _splits(read_text(source)))
+        readings = readings_of(source)
         for lines in readings:
             for n, (_, cells) in enumerate(lines):
                 if (places := _find_columns(cells, columns)) is not None:
@@ -80,6 +79,11 @@ def read_table(
         raise NoTableError(
             f"Cannot find the table. Start it with a header line: {', '.join(columns)}."
         )
+
+
+def readings_of(source: str | os.PathLike[str]) -> list[_Lines]:
+    """The numbered lines of cells: for each sheet, or for each separator that a text may use."""
+    return list(_sheets(_small_file(source)) if is_workbook(source) else _splits(read_text(source)))
 
 
 def read_numbers(source: str | os.PathLike[str]) -> list[float]:

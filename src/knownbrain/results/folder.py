@@ -12,7 +12,7 @@ from knownbrain.core.errors import InputError
 from knownbrain.formats.writing import explaining_write_errors
 from knownbrain.results.manifest import FILE_NAME, read_manifest
 
-_DESKTOP_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
+DESKTOP_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 def check_folder(
@@ -37,7 +37,7 @@ def _checked(folder: Any, force: bool, inputs: Iterable[str | os.PathLike[str]])
         raise InputError(f"{folder}: This is a file. Name a new folder.")
     if path.is_mount() or Path.cwd().is_relative_to(path):
         raise InputError(f"{folder}: This folder is in use as it is. Name a new one inside it.")
-    if any(item.name not in _DESKTOP_LITTER for item in path.iterdir()):
+    if any(item.name not in DESKTOP_LITTER for item in path.iterdir()):
         _check_replaceable(path, folder, force)
         for source in inputs:
             if Path(source).expanduser().resolve().is_relative_to(path):
@@ -57,7 +57,7 @@ def _check_replaceable(path: Path, name: object, force: bool) -> None:
         raise InputError(f"{name}: It already holds a result. Name a new folder, or give --force.")
     for item in path.rglob("*"):
         relative = item.relative_to(path).as_posix()
-        if not item.is_dir() and relative not in ours and item.name not in _DESKTOP_LITTER:
+        if not item.is_dir() and relative not in ours and item.name not in DESKTOP_LITTER:
             raise InputError(
                 f"{name}: It holds {relative}, which knownbrain did not write and will not delete. "
                 "Move that away, or name a new folder."

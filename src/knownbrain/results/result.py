@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -68,15 +68,16 @@ class Scan:
     tensors: Tensors | None = None  # the true ones, without noise
     lesion: Labels | None = None
 
-    def _files(self) -> Iterator[tuple[str, Any]]:
-        for name, surface in self.surfaces.items():
-            yield f"{self.name}/{name}.gii", surface
-        for name, values in self.vertex_maps.items():
-            yield f"{self.name}/{name}.shape.gii", values
+    def parts(self) -> dict[str, Any]:
+        """What it holds, by the name of its file."""
         volumes = {name: getattr(self, name) for name in _STANDARD} | dict(self.extras)
-        for name, volume in volumes.items():
-            if volume is not None and not (self.dwi and name == "image"):
-                yield f"{self.name}/{name}{_SUFFIX}", volume
+        if self.dwi:
+            del volumes["image"]
+        return (
+            {f"{name}.gii": surface for name, surface in self.surfaces.items()}
+            | {f"{name}.shape.gii": values for name, values in self.vertex_maps.items()}
+            | {name + _SUFFIX: volume for name, volume in volumes.items() if volume is not None}
+        )
 
 
 class Scans(Sequence[Scan]):
@@ -159,13 +160,13 @@ def save_together(
 
 
 def _save_scan(scan: Scan, folder: Path, also: Callable[[Scan], None] | None) -> list[str]:
-    items = dict(scan._files())
-    jobs = [partial(_save, item, folder / name) for name, item in items.items()]
+    items = {f"{scan.name}/{name}": part for name, part in scan.parts().items()}
+    jobs = [partial(save_part, item, folder / name) for name, item in items.items()]
     run_jobs([*jobs, partial(also, scan)] if also else jobs)
     return [*items, *(f"{scan.name}/{name}" for name in _GRADIENT_FILES if scan.dwi)]
 
 
-def _save(item: Any, path: Path) -> None:
+def save_part(item: Any, path: Path) -> None:
     if isinstance(item, Field):
         save_field(item, path)
     elif isinstance(item, Dwi):

@@ -2,7 +2,7 @@
 
 import csv
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -148,11 +148,31 @@ def regional_volumes(truth: Sequence[Truth]) -> dict[str, Volumes]:
 
 
 def write_truth(rows: tuple[Truth, ...], path: Path) -> None:
+    unused = [name for name in _OPTIONAL if all(getattr(row, name) is None for row in rows)]
+    names = [field.name for field in fields(Truth) if field.name not in unused]
+    write_table(path, names, ([getattr(row, name) for name in names] for row in rows))
+
+
+def join_truths(parts: Sequence[Path], path: Path) -> None:
+    """Many files as one, of which only one at a time is in memory."""
+    used = set()
+    for part in parts:
+        with part.open(encoding="utf-8") as file:
+            used |= set(file.readline().split())
+    names = [f.name for f in fields(Truth) if f.name in used or f.name not in _OPTIONAL]
+    with path.open("w", encoding="utf-8", newline="") as out:
+        writer = csv.DictWriter(out, names, _MISSING, delimiter="\t", lineterminator="\n")
+        writer.writeheader()
+        for part in parts:
+            with part.open(encoding="utf-8", newline="") as file:
+                writer.writerows(csv.DictReader(file, delimiter="\t"))
+
+
+def write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        unused = [name for name in _OPTIONAL if all(getattr(row, name) is None for row in rows)]
-        writer.writerow(names := [f.name for f in fields(Truth) if f.name not in unused])
-        writer.writerows([_cell(getattr(row, name)) for name in names] for row in rows)
+        writer.writerow(header)
+        writer.writerows(map(_cell, row) for row in rows)
 
 
 def _cell(value: str | float | None) -> str:

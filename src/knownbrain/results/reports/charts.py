@@ -1,7 +1,7 @@
 """The geometry of a line chart, for a template to draw as SVG."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ class Line:
     name: str
     colour: str
     points: list[tuple[float, float]]
+    style: str = "line"  # or dots alone, or a guide
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,24 @@ def line_chart(x_title: str, y_title: str, series: Mapping[str, np.ndarray]) -> 
     x_ticks = [(place, f"{value:g}") for place, value in zip(across(x), x, strict=True)]
     y_ticks = [(place, f"{value:g}") for place, value in zip(down(y), y, strict=True)]
     return Chart(x_title, y_title, x_ticks, y_ticks, lines)
+
+
+def scatter_chart(
+    x_title: str,
+    y_title: str,
+    series: Mapping[str, np.ndarray],
+    guides: Sequence[tuple[str, np.ndarray]],
+    order: Sequence[str],
+) -> Chart:
+    """Dots, and straight guides in the colour of a series, or grey. `order` decides the colours."""
+    everything = [*series.items(), *guides]
+    chart = line_chart(x_title, y_title, {str(n): xy for n, (_, xy) in enumerate(everything)})
+    colours = {name: _COLOURS[n % len(_COLOURS)] for n, name in enumerate(order)}
+    lines = [
+        Line(name, colours.get(name, "#888"), line.points, "dots" if n < len(series) else "guide")
+        for n, ((name, _), line) in enumerate(zip(everything, chart.lines, strict=True))
+    ]
+    return replace(chart, lines=lines)
 
 
 def _ticks(low: float, high: float) -> np.ndarray:

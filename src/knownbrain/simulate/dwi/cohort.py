@@ -71,11 +71,13 @@ class Cohort:
     last_time: float
     sigma: float
     seed: int
+    lesion_seed: int
 
     def _rng(self, stream: int, visit: Visit | None, *more: int) -> np.random.Generator:
         """A subject is the same whatever the size of either group."""
-        who = (0, 0) if visit is None else (visit.patient, visit.number)
-        return np.random.default_rng([self.seed, stream, *who, *more])
+        if visit is None:
+            return np.random.default_rng([self.lesion_seed, stream, 0, 0])
+        return np.random.default_rng([self.seed, stream, visit.patient, visit.number, *more])
 
     def atlas_lesions(self, visit: Visit, tell: bool = False) -> np.ndarray:
         rng = self._rng(_LESION, None if self.same_lesion else visit)

@@ -70,6 +70,7 @@ def simulate_dwi(
     snr: float | None = None,
     noise_from: Source | None = None,
     seed: int = 0,
+    lesion_seed: int | None = None,
     threads: int | None = None,
 ) -> Result:
     """Make diffusion scans of controls, and of patients whose pathology is known.
@@ -108,6 +109,7 @@ def simulate_dwi(
         snr: Or the mean b0 of the labelled voxels over sigma.
         noise_from: Or a real scan, whose background gives sigma.
         seed: Decides variability, lesions and noise.
+        lesion_seed: Decides a lesion that all share, so that cohorts with other seeds share it too.
         threads: By default, all the cores that the process may use.
 
     Raises:
@@ -162,6 +164,7 @@ def simulate_dwi(
             last_time=times[-1],
             sigma=noise_level(sigma, snr, noise_from, typical),
             seed=seed,
+            lesion_seed=seed if lesion_seed is None else lesion_seed,
         )
         visits = _visits(controls, patients, times, fields)
         focus = cohort.atlas_lesions(visits[-1], tell=True) > 0
@@ -181,7 +184,14 @@ def simulate_dwi(
     options |= {"tensor_unit": tensor_unit, "directions": directions, "shells": shells}
     options |= {"b0_volumes": b0_volumes, "fa_threshold": fa_threshold, "pathology": pathologies}
     options |= {"lesion": lesion, "same_lesion": same_lesion, "cap": cap, "times": times}
-    options |= {"growing": growing, "spread": spread, "vary": vary, "sigma": sigma, "snr": snr}
+    options |= {
+        "growing": growing,
+        "lesion_seed": lesion_seed,
+        "spread": spread,
+        "vary": vary,
+        "sigma": sigma,
+        "snr": snr,
+    }
     inputs: dict[str, Any] = {
         "image": tensors,
         "b0": b0,

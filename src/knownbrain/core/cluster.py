@@ -1,0 +1,175 @@
+"""Running many small tasks on Dask: on this machine, on a scheduler, or through a job queue."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+from knownbrain.core.errors import InputError, KnownbrainError, explain, require_choice
+from knownbrain.core.notices import collect_notices, log
+from knownbrain.core.threads import thread_count, use_threads
+
+QUEUES = ("SLURM", "PBS", "SGE", "LSF", "HTCondor", "OAR", "Moab")
+LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 20
+_IN_FLIGHT = 2000
+_SETTINGS = {
+    # A kernel that compiles, or a long solve, is no reason to give a worker up.
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.admin.tick.limit": "1h",
+    "distributed.worker.profile.enabled": False,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cluster:
+    """Where tasks run. By default, in as many local processes as cores and memory allow."""
+
+    workers: int | None = None  # local processes, or the jobs of a queue
+    scheduler: str | None = None  # the address of a running Dask scheduler
+    queue: str | None = None  # such as "slurm"
+    job: Mapping[str, Any] = field(default_factory=dict)  # dask-jobqueue's options for each job
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and not 0 < self.workers <= 10_000:
+            raise InputError(f"Cannot use {self.workers} workers. Give 1 to 10,000.")
+        if self.scheduler and (self.workers or self.queue):
+            raise InputError("A running scheduler has its own workers. Give --scheduler alone.")
+        if self.job and not self.queue:
+            raise InputError("--job describes the jobs of a --queue. Give that too.")
+        if self.queue:
+            require_choice("queue", self.queue.lower(), (name.lower() for name in QUEUES))
+            if not (self.workers and {"memory", "interface"} <= set(self.job)):
+                raise InputError(
+                    "A queue needs --workers, --job memory=4GB and --job interface=NAME. The last "
+                    "is the network on which the nodes reach this machine, such as ib0."
+                )
+
+    def local_workers(self, tasks: int, bytes_each: float) -> int:
+        from distributed.system import MEMORY_LIMIT
+
+        fitting = min(thread_count(), int(0.8 * MEMORY_LIMIT / bytes_each))
+        return max(1, min(self.workers or fitting, tasks))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    key: str
+    value: Any = None
+    fault: str | None = None
+    notices: tuple[str, ...] = ()
+
+
+def run_tasks(
+    function: Callable[[Any], Any],
+    tasks: Mapping[str, Any],
+    cluster: Cluster,
+    *,
+    bytes_each: float,
+    threads: int | None,
+) -> Iterator[Outcome]:
+    """Each task's outcome, as it ends. One that fails does not stop the others.
+
+    A task may run twice, since Dask starts it again if its worker dies.
+    """
+    if not tasks:
+        return
+    from distributed import as_completed
+
+    with _connected(cluster, len(tasks), bytes_each) as (client, share):
+        waiting, keys = iter(tasks.items()), {}
+
+        def submitted(count: int) -> Iterator[Any]:
+            for key, task in islice(waiting, count):
+                future = client.submit(_attempt, function, key, task, threads or share, pure=False)
+                keys[future.key] = key
+                yield future
+
+        for future in (running := as_completed(submitted(_IN_FLIGHT), loop=client.loop)):
+            key = keys.pop(future.key)
+            try:
+                outcome = future.result()
+            except Exception as error:  # the task's own errors come back as outcomes
+                outcome = Outcome(key, fault=_lost(error))
+            future.release()
+            running.update(submitted(1))
+            yield outcome
+
+
+def _lost(error: Exception) -> str:
+    if type(error).__name__ == "KilledWorker":
+        return "Each worker that tried it died, perhaps for lack of memory. Use fewer workers."
+    return f"The cluster lost it ({type(error).__name__}: {error}). Check the workers' logs."
+
+
+def _attempt(function: Callable[[Any], Any], key: str, task: Any, threads: int) -> Outcome:
+    log.disabled = log.disabled or _in_own_process()  # the main process tells each notice once
+    with use_threads(threads), collect_notices() as notices:
+        try:
+            return Outcome(key, function(task), notices=tuple(notices))
+        except Exception as error:
+            return Outcome(key, fault=explain(error))
+
+
+def _in_own_process() -> bool:
+    from distributed import get_worker
+
+    return not get_worker().address.startswith("inproc")
+
+
+@contextmanager
+def _connected(cluster: Cluster, tasks: int, bytes_each: float) -> Iterator[tuple[Any, int]]:
+    """A client, and the threads that each task may use."""
+    import dask
+    from distributed import Client, LocalCluster
+
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_SETTINGS))
+        place: Any = cluster.scheduler
+        share = 1
+        if cluster.queue:
+            place = stack.enter_context(queue_of(cluster))
+            place.scale(jobs=min(cluster.workers or 1, tasks))
+            share = int(cluster.job.get("cores", 1))
+        elif not place:
+            workers = cluster.local_workers(tasks, bytes_each)
+            share = max(thread_count() // workers, 1)
+            local = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                processes=True,
+                host=LOOPBACK,
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            place = stack.enter_context(local)
+        try:
+            client = Client(place, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"{place}: No Dask scheduler answers there. Give its address as tcp://HOST:8786."
+            ) from error
+        yield stack.enter_context(client), share
+
+
+def queue_of(cluster: Cluster) -> Any:
+    """Each job is one worker that takes one task at a time, with all the job's cores."""
+    try:
+        import dask_jobqueue
+    except ImportError:
+        raise KnownbrainError(
+            "Queues need an extra. Run: pip install 'knownbrain[cluster]'"
+        ) from None
+    name = next(name for name in QUEUES if name.lower() == (cluster.queue or "").lower())
+    options = {"cores": 1, "job_name": "knownbrain", **cluster.job, "processes": 1}
+    options["worker_extra_args"] = [*options.get("worker_extra_args", ()), "--nthreads", "1"]
+    scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    try:
+        return getattr(dask_jobqueue, f"{name}Cluster")(scheduler_options=scheduler, **options)
+    except (TypeError, ValueError, RuntimeError) as error:
+        reason = str(error.__cause__ or error).strip().splitlines()[0]
+        raise InputError(f"--job: dask-jobqueue refuses these options ({reason}).") from error

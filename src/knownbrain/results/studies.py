@@ -1,0 +1,80 @@
+"""Where a study keeps its files: blind BIDS scans, and the truth among its derivatives."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from knownbrain.core.errors import InputError
+from knownbrain.formats.writing import whole_file
+from knownbrain.results.truth import write_table
+
+FORMAT = "knownbrain-study"
+FORMAT_VERSION = 1
+TEMPLATE = "template"  # the baseline of a sampled brain
+_RAW = {"image.nii.gz": "T1w.nii.gz"} | {
+    f"dwi.{end}": f"dwi.{end}" for end in ("nii.gz", "bval", "bvec")
+}
+_IN_BIDS = {"labels.nii.gz": "dseg.nii.gz"} | {
+    f"{name}.nii.gz": f"label-{name.upper()}_probseg.nii.gz" for name in ("csf", "gm", "wm")
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    root: Path
+
+    @property
+    def hidden(self) -> Path:
+        return self.root / "derivatives" / "knownbrain"
+
+    @property
+    def record(self) -> Path:
+        return self.hidden / "study.json"
+
+    def manifest(self, subject: str) -> Path:
+        """It is there only if the subject is complete."""
+        return self.hidden / subject / f"{subject}_manifest.json"
+
+    def truth(self, subject: str) -> Path:
+        return self.hidden / subject / f"{subject}_truth.tsv"
+
+    def file(self, scan: str, name: str, kind: str = "anat") -> Path:
+        """`name` is the file's in a result folder, and `scan` is such as sub-01_ses-00."""
+        base = (self.root if name in _RAW else self.hidden).joinpath(*scan.split("_"), kind)
+        plain = name if kind == "dwi" and name not in _RAW else (_RAW | _IN_BIDS).get(name, name)
+        return base / f"{scan}_{plain}"
+
+    def template(self, group: str, name: str) -> Path:
+        return self.hidden / "templates" / f"{group}_{name}"
+
+    def read(self) -> dict[str, Any]:
+        try:
+            record = json.loads(self.record.read_bytes())
+            ours = record["format"] == FORMAT and isinstance(record["subjects"], dict)
+            newer = record["format_version"] > FORMAT_VERSION
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
+            ours = False
+        if not ours:
+            raise InputError(f"{self.root}: It is no study of knownbrain's. Name a new folder.")
+        if newer:
+            raise InputError(
+                f"{self.root}: It has format version {record['format_version']}, and this "
+                f"knownbrain reads up to {FORMAT_VERSION}. Upgrade knownbrain."
+            )
+        return dict(record)
+
+
+def write_text(path: Path, text: str) -> None:
+    with whole_file(path) as draft:
+        draft.write_text(text, "utf-8", newline="\n")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+def write_rows(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    with whole_file(path) as draft:
+        write_table(draft, header, rows)

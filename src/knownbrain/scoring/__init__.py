@@ -1,0 +1,1 @@
+"""A tool's answers against the truth."""

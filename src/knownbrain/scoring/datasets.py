@@ -1,0 +1,186 @@
+"""Studies and result folders as one list of scans, and finding a scan by what a tool calls it."""
+
+import json
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from knownbrain.core.errors import InputError
+from knownbrain.core.notices import notify
+from knownbrain.results.manifest import read_manifest
+from knownbrain.results.studies import TEMPLATE, Layout
+from knownbrain.results.truth import Truth, read_truth
+
+_BIDS = re.compile(r"sub-?0*(\d+)(?:[\W_]*ses-?0*(\d+))?", re.I)
+_NUMBER = re.compile(r"(?<![\d.])\d+(?!\d)")
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One scan."""
+
+    id: str
+    subject: str
+    baseline: "Entry | None"  # what its change is counted from
+    step: float  # its time, or its level of thinning
+    session: int
+    place: Callable[[str], Path]
+    truth: Sequence[Truth]
+    is_template: bool = False
+
+    def file(self, name: str) -> Path | None:
+        """By its name in a result folder."""
+        return path if (path := self.place(name)).is_file() else None
+
+
+class Dataset:
+    def __init__(self, folders: Sequence[str | os.PathLike[str]]) -> None:
+        paths = [Path(folder).expanduser().absolute() for folder in folders]
+        if len({path.resolve() for path in paths}) < len(paths) or not paths:
+            raise InputError("Name each study or result folder once.")
+        depth = 1  # the fewest parts of their paths that tell them apart
+        while len({path.parts[-depth:] for path in paths}) < len(paths):
+            depth += 1
+        self.entries: list[Entry] = []
+        self.regions: list[str] = []  # those that the user named
+        self.records: list[Path] = []
+        self._parts: dict[str, tuple[bool, dict[Any, Entry]]] = {}
+        for path in paths:
+            name = "/".join(path.parts[-depth:])
+            prefix = f"{name}/" if len(paths) > 1 else ""
+            is_study = Layout(path).record.exists()
+            found = self._study(path, prefix) if is_study else self._result(path, prefix, name)
+            self._parts[prefix[:-1]] = is_study, found
+            self.entries += found.values()
+        self._by_id = {entry.id: entry for entry in self.entries}
+        self.regions = list(dict.fromkeys(self.regions))
+
+    def _result(self, folder: Path, prefix: str, name: str) -> dict[Any, Entry]:
+        manifest = read_manifest(folder)
+        if "scans" not in manifest or not (folder / "truth.tsv").exists():
+            raise InputError(f"{folder}: It holds no truth. Name a study or a simulation's result.")
+        self.regions += manifest.get("regions", [])
+        self.records.append(folder / "truth.tsv")
+        rows = _by_scan(read_truth(folder / "truth.tsv"))
+        found: dict[int, Entry] = {}
+        sampled = manifest["command"] == "variability"
+        for scan, own in manifest["scans"].items():
+            subject, baseline = name, found.get(int(own.get("baseline", 0)))
+            if "subject" in own:
+                subject = f"{name} {own['subject']}"
+                earlier = (e for e in found.values() if e.subject == subject and e.step == 0)
+                baseline = next(earlier, None)
+            elif sampled and baseline:
+                subject = f"{name} {scan}" if baseline.is_template else baseline.subject
+            step = own.get("time", own.get("level_mm")) or 0
+            session = sum(entry.subject == subject for entry in found.values())
+            place = (folder / scan).joinpath
+            template = sampled and baseline is None
+            found[int(scan)] = Entry(
+                prefix + scan, subject, baseline, step, session, place, rows.get(scan, []), template
+            )
+        return found
+
+    def _study(self, root: Path, prefix: str) -> dict[Any, Entry]:
+        layout = Layout(root)
+        self.records.append(layout.record)
+        found: dict[Any, Entry] = {}
+        templates: dict[str, Entry] = {}
+        subjects = layout.read()["subjects"]
+        done = {name: own for name, own in subjects.items() if layout.manifest(name).is_file()}
+        if len(done) < len(subjects):
+            notify(
+                f"{root}: {len(subjects) - len(done)} of its subjects are not made yet.",
+                routine=False,
+            )
+        for subject, own in done.items():
+            manifest = json.loads(layout.manifest(subject).read_bytes())
+            parts = [manifest[kind] for kind in ("anat", "dwi") if kind in manifest]
+            self.regions += [r for part in parts for r in part["regions"] if r not in self.regions]
+            rows, baseline = _by_scan(read_truth(layout.truth(subject))), None
+            if TEMPLATE in parts[0]["scans"]:
+                place = partial(layout.template, own["group"])
+                template = Entry(f"{prefix}{TEMPLATE}", TEMPLATE, None, 0, 0, place, [], True)
+                baseline = templates.setdefault(own["group"], template)
+            scans = [scan for scan in parts[0]["scans"] if scan != TEMPLATE]
+            for session, scan in enumerate(scans):
+                record = parts[0]["scans"][scan]
+                step = record.get("time", record.get("level_mm")) or 0
+                place = partial(_in_study, layout, scan)
+                entry = Entry(
+                    prefix + scan,
+                    prefix + subject,
+                    baseline,
+                    step,
+                    session,
+                    place,
+                    rows.get(scan, []),
+                )
+                found[int(subject[4:]), session] = entry
+                baseline = entry if session == 0 else baseline
+        return found
+
+    def find(self, text: str, *, later: bool = False) -> Entry | None:
+        """The scan that an id, a subject's name in another tool, or a path stands for.
+
+        With `later`, the text may name a pair, or only the subject of a single pair.
+        """
+        if entry := self._by_id.get(text := text.strip()):
+            return entry
+        text = text.replace("\\", "/")
+        for name, (is_study, entries) in sorted(self._parts.items(), key=lambda p: -len(p[0])):
+            pattern = (
+                r"(?<![^\W_])" + r"[\W_]".join(map(re.escape, name.split("/"))) + r"(?![^\W_])"
+            )
+            if name and not (matches := list(re.finditer(pattern, text))):
+                continue
+            rest = text[matches[-1].end() :] if name else text
+            if entry := (_in_bids if is_study else _by_number)(rest, entries, later):
+                return entry
+        return None
+
+
+def _by_scan(rows: Sequence[Truth]) -> dict[str, list[Truth]]:
+    found: dict[str, list[Truth]] = {}
+    for row in rows:
+        found.setdefault(row.scan, []).append(row)
+    return found
+
+
+def _in_study(layout: Layout, scan: str, name: str) -> Path:
+    return path if (path := layout.file(scan, name)).exists() else layout.file(scan, name, "dwi")
+
+
+def _without_base(text: str) -> str:
+    """FreeSurfer calls a longitudinal run VISIT.long.BASE."""
+    return re.sub(r"\.long\.[^/]*", "", text)
+
+
+def _in_bids(text: str, entries: dict[Any, Entry], later: bool) -> Entry | None:
+    named = [(int(s), int(n) if n else None) for s, n in _BIDS.findall(_without_base(text))]
+    if not named:
+        return None
+    subject = named[-1][0]
+    sessions = [n for s, n in named if s == subject and n is not None]
+    if later:  # as in sub-01_ses-00_to_ses-02
+        sessions += [int(n) for n in re.findall(r"ses-?(\d+)", _without_base(text), re.I)]
+    if sessions:
+        return entries.get((subject, max(sessions) if later else sessions[-1]))
+    only = int(later and (subject, 1) in entries)
+    return None if (subject, only + 1) in entries else entries.get((subject, only))
+
+
+def _by_number(text: str, entries: dict[Any, Entry], later: bool) -> Entry | None:
+    """A spreadsheet makes 1 of 01. In a longer name, only two digits or more count."""
+    if re.fullmatch(r"\W*(\d{1,6})([.,]0)?", text):
+        return entries.get(int(_NUMBER.findall(text)[0]))
+    for part in _without_base(text).split("/")[:-5:-1]:
+        numbers = [int(n) for n in _NUMBER.findall(part) if n == f"{int(n):02d}" and len(n) < 5]
+        if numbers and numbers[-1] in entries:
+            return entries[numbers[-1]]
+    pair = len(entries) == 2 and later and not _NUMBER.search(text.rpartition("/")[2])
+    return list(entries.values())[1] if pair else None

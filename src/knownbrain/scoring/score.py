@@ -1,0 +1,129 @@
+"""The recipe of `knownbrain score`."""
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, TypeAlias, get_args
+
+from knownbrain.core.cluster import Cluster
+from knownbrain.core.errors import InputError, KnownbrainError, require_choice
+from knownbrain.core.notices import collect_notices, notify, progress
+from knownbrain.results.manifest import make_manifest
+from knownbrain.scoring.answers import Answers
+from knownbrain.scoring.datasets import Dataset
+from knownbrain.scoring.names import measure_of
+from knownbrain.scoring.pairing import Column, pairs_of
+from knownbrain.scoring.running import run_tool, words_of
+from knownbrain.scoring.scorecard import Scorecard
+from knownbrain.scoring.statistics import Power
+from knownbrain.scoring.surfaces import t_maps
+from knownbrain.scoring.tables import comparison_rows, quality_rows, score_rows
+
+File: TypeAlias = str | os.PathLike[str]
+Files: TypeAlias = Sequence[File] | File
+
+
+def score(
+    folders: Files,
+    *,
+    measured: Mapping[str | None, Files] | Files = (),
+    run: Mapping[str, str | Sequence[str]] | None = None,
+    measure: str | None = None,
+    truth: Column = "achieved",
+    power: Power | None = None,
+    work: File | None = None,
+    rerun: bool = False,
+    timeout: float | None = None,
+    cluster: Cluster | None = None,
+    threads: int | None = None,
+) -> Scorecard:
+    """Hold what tools measured against the truth.
+
+    Args:
+        folders: Studies, or result folders.
+        measured: Files or folders of answers; or those by the name of their tool.
+        run: Commands by the name of their tool, with `{image}`, `{baseline}` and `{out}` in them.
+            A script must then call this under `if __name__ == "__main__"`.
+        measure: What a table holds, if it does not say.
+        truth: The truth's column to score against.
+        power: The test behind the smallest detectable change and the sample size.
+        work: A folder that keeps the runs, so that a second call resumes.
+        rerun: Repeat the runs that `work` holds.
+        timeout: Seconds, after which a run counts as failed.
+        cluster: Where the runs take place. By default, in local workers.
+        threads: For each run.
+
+    Raises:
+        InputError: A file cannot be read, or nothing in the answers matches the truth.
+    """
+    require_choice("column of the truth", truth, get_args(Column))
+    by_tool: Any = measured if isinstance(measured, Mapping) else {None: measured}
+    files = [
+        (tool, Path(path).expanduser()) for tool, own in by_tool.items() for path in _listed(own)
+    ]
+    commands, power = (
+        {tool: words_of(command) for tool, command in (run or {}).items()},
+        power or Power(),
+    )
+    if not (files or commands):
+        raise InputError("There is nothing to score. Give --measured or --run.")
+    if measure is not None:
+        measure_of(measure)
+
+    with collect_notices() as notices, ExitStack() as stack:
+        dataset = Dataset(_listed(folders))
+        answers = Answers(dataset, measure)
+        for n, (tool, path) in enumerate(files):
+            progress(f"Reading {path.name}", n / len(files))
+            if not answers.add(tool, path):
+                raise InputError(f"{path}: It holds no file that knownbrain knows. Name the files.")
+        failed = 0
+        for tool, words in commands.items():
+            work = work or stack.enter_context(tempfile.TemporaryDirectory())
+            how: Any = {"cluster": cluster or Cluster(), "threads": threads, "timeout": timeout}
+            runs = run_tool(
+                tool, words, dataset, Path(work).expanduser().absolute(), again=rerun, **how
+            )
+            for entry, folder in runs.done:
+                try:
+                    answers.add(tool, folder, entry)
+                except InputError as error:
+                    notify(f"{tool} gave no usable answer for {entry.id}: {error}", routine=False)
+                    failed += 1
+            failed += runs.failed
+        answers.tell_of_strangers()
+        progress("Scoring", 0.9)
+        pairs = pairs_of(dataset, list(answers.values.values()), truth)
+        maps = [own for key, paths in answers.thickness.items() for own in t_maps(*key, paths)]
+        scores = score_rows(pairs, power)
+        if not (any(row["n"] for row in scores) or answers.qualities or maps):
+            raise (KnownbrainError if failed else InputError)(
+                "No answer could be matched with the truth. Check the scans' ids and the regions' "
+                "names against truth.tsv, and that absolute values include the baseline's."
+            )
+
+    inputs = {f"truth {n}": path for n, path in enumerate(dataset.records, 1)}
+    inputs |= {f"measured {n}": path for n, (_, path) in enumerate(files, 1) if path.is_file()}
+    options = {"run": commands, "measure": measure, "truth": truth, "power": power}
+    manifest = make_manifest("score", options=options, inputs=inputs, seed=0)
+    return Scorecard(
+        scores=scores,
+        quality=quality_rows(answers.qualities, answers.expected, power.alpha),
+        comparisons=comparison_rows(pairs, answers.qualities),
+        manifest=manifest
+        | {
+            "notices": list(dict.fromkeys(notices)),
+            "regions": dataset.regions,
+            "failed_runs": failed,
+        },
+        _pairs=pairs,
+        _qualities=answers.qualities,
+        _maps=maps,
+        _dataset=dataset,
+    )
+
+
+def _listed(given: Any) -> list[Any]:
+    return [given] if isinstance(given, str | os.PathLike) else list(given)

@@ -1,0 +1,1 @@
+"""Many simulations as one BIDS data set."""

@@ -1,0 +1,72 @@
+"""Who is in a study: each subject's id, group, site, baseline and seed."""
+
+import json
+import zlib
+from dataclasses import dataclass
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from knownbrain.appearance.scanner import Scanner
+from knownbrain.results.manifest import fingerprint
+from knownbrain.study.spec import Baseline, Group, Spec
+from knownbrain.study.values import Numbers
+
+
+@dataclass(frozen=True)
+class Subject:
+    """All that a worker needs, and no array."""
+
+    id: str
+    seed: int
+    study_seed: int
+    group: Group  # without its baselines
+    turn: int  # its place in the group
+    baseline: Baseline | None
+    site: str | None
+    scanner: Scanner
+
+    def draw(self, what: str, numbers: Numbers) -> float:
+        """Each quantity has a stream of its own, so that adding one leaves the others."""
+        rng = np.random.default_rng([self.seed, zlib.crc32(what.encode())])
+        return numbers.draw(rng, self.turn)
+
+
+def subjects_of(spec: Spec) -> list[Subject]:
+    """In the order of their ids, which are dealt to the groups at random."""
+    places = [(group, turn) for group in spec.groups for turn in range(group.count)]
+    bare = {group.name: group.model_copy(update={"baselines": []}) for group in spec.groups}
+    digits, subjects = max(len(str(len(places))), 2), []
+    for number, place in enumerate(np.random.default_rng(spec.seed).permutation(len(places)), 1):
+        group, turn = places[place]
+        sites, baselines = spec.sites_of(group), group.baselines
+        # Sites shift after each round of the baselines, or a baseline would keep to one site.
+        rounds = turn // np.lcm(len(baselines), len(sites)) if sites and baselines else 0
+        site = sites[(turn + rounds) % len(sites)] if sites else None
+        subjects.append(
+            Subject(
+                id=f"sub-{number:0{digits}d}",
+                seed=int(np.random.SeedSequence([spec.seed, number]).generate_state(1)[0]),
+                study_seed=spec.seed,
+                group=bare[group.name],
+                turn=turn,
+                baseline=baselines[turn % len(baselines)] if baselines else None,
+                site=site,
+                scanner=group.scanner.scanner(spec.sites.get(site or "")),
+            )
+        )
+    return subjects
+
+
+def checksum_of(spec: Spec) -> str:
+    """Of what the study means and of its inputs' bytes, but not of comments or of where it lies."""
+
+    @cache
+    def content(path: Path) -> Any:
+        return path.name if path.is_dir() else fingerprint(path)["sha256"]
+
+    stated = spec.model_dump(exclude_defaults=True)
+    return sha256(json.dumps(stated, default=content).encode()).hexdigest()

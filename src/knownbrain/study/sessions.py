@@ -1,0 +1,142 @@
+"""One subject's scans and truth, from the recipes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from knownbrain.atrophy.prescription import Rate, Sphere
+from knownbrain.core.volumes import Field
+from knownbrain.diffusion.pathology import Pathology
+from knownbrain.formats.subjects import SubjectFolder
+from knownbrain.results.result import Result, Scan
+from knownbrain.results.studies import TEMPLATE
+from knownbrain.results.truth import Truth
+from knownbrain.simulate.atrophy import simulate_atrophy
+from knownbrain.simulate.dwi.recipe import simulate_dwi
+from knownbrain.simulate.like import Like
+from knownbrain.simulate.thin import simulate_thinning
+from knownbrain.simulate.variability.sample import sample_variability
+from knownbrain.study.plan import Subject
+from knownbrain.study.spec import Baseline, Diffusion
+
+_LARGEST_DRAW = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A result whose scan `first` is the subject's first session."""
+
+    subject: Subject
+    result: Result
+    first: int
+    kind: str  # BIDS' anat or dwi
+
+    def id_of(self, name: str) -> str:
+        session = int(name) - self.first
+        return TEMPLATE if session < 0 else f"{self.subject.id}_ses-{session:02d}"
+
+    def scans(self) -> Iterator[tuple[str, Scan]]:
+        for n in range(len(self.result.scans)):
+            scan = self.result.scans[n]
+            yield self.id_of(scan.name), scan
+
+    def truth(self) -> list[Truth]:
+        who: Any = {"group": self.subject.group.name, "subject": self.subject.id}
+        return [
+            replace(
+                row,
+                scan=self.id_of(row.scan),
+                baseline=None if self.kind == "dwi" else self.id_of(row.baseline or "00"),
+                **who,
+            )
+            for row in self.result.truth
+        ]
+
+
+def _share(subject: Subject, what: str, shares: Any) -> float:
+    return float(np.clip(subject.draw(what, shares), -_LARGEST_DRAW, _LARGEST_DRAW))
+
+
+def _changes(subject: Subject) -> list[Any]:
+    group, like = subject.group, subject.baseline and subject.baseline.like
+    changes: list[Any] = [Like(like)] if like else []
+    for region, rates in group.rates.items():
+        onset = rates.onset or group.onset
+        start = (
+            subject.draw(f"onset {region}" if rates.onset else "onset", onset) if onset else None
+        )
+        changes.append(Rate(region, _share(subject, f"rate {region}", rates), start=start))
+    for n, sphere in enumerate(group.spheres):
+        changes.append(
+            Sphere(sphere.centre, sphere.radius, _share(subject, f"sphere {n}", sphere.rate))
+        )
+    return changes or [Rate("brain", 0)]
+
+
+def scan_and_labels(baseline: Baseline) -> tuple[Any, Any]:
+    folder = baseline.subject and SubjectFolder.at(baseline.subject)
+    return baseline.image or (folder and folder.scan()), baseline.seg or (
+        folder and folder.segmentation()
+    )
+
+
+def anatomy_of(subject: Subject) -> Series | None:
+    group, own = subject.group, subject.baseline
+    common: dict[str, Any] = {"scanner": subject.scanner, "seed": subject.seed}
+    if group.variability:
+        if times := group.follow_ups:
+            common |= {"rates": _changes(subject), "times": times}
+            common |= {"atrophy_model": group.model or "jacobian"}
+        return Series(subject, sample_variability(**dict(group.variability), **common), 1, "anat")
+    if own is None:
+        return None
+    image, seg = scan_and_labels(own)
+    common |= {"seg": seg, "label_table": own.label_table, "mask": own.mask}
+    if thinning := group.thinning:
+        common |= {
+            name: getattr(own, name) for name in ("subject", "white", "pial", "annot", "fractions")
+        }
+        common |= {} if thinning.taper is None else {"taper": thinning.taper}
+        levels = max(subject.draw("thinning", thinning.scale), 0) * np.array(thinning.levels)
+        result = simulate_thinning(
+            image, levels=levels.tolist(), regions=thinning.regions, **common
+        )
+    else:
+        result = simulate_atrophy(
+            image,
+            rates=_changes(subject),
+            times=group.follow_ups,
+            model=group.model or "biomechanical",
+            render=group.render or "resample",
+            intensity_from=own.rescans,
+            **common,
+        )
+    return Series(subject, result, 0, "anat")
+
+
+def pull_of(scan: Scan) -> Field:
+    """From a session to the baseline or template, in whose space the tensors lie."""
+    field: Any = scan.extras.get("template_backward", scan.backward)
+    return field or Field(np.zeros((*scan.image.grid.shape, 3), np.float32), scan.image.grid)
+
+
+def diffusion_of(subject: Subject, spec: Diffusion, warps: list[Any]) -> Series:
+    pathology = [
+        Pathology(
+            region,
+            _share(subject, f"axial {region}", lesion.axial),
+            _share(subject, f"radial {region}", lesion.radial),
+            lesion.extent,
+        )
+        for region, lesion in spec.pathology.items()
+    ]
+    later = subject.group.follow_ups
+    options: dict[str, Any] = dict(spec) | {
+        "pathology": pathology,
+        "times": [0, *later] if later else 1,
+    }
+    options["patients" if pathology else "controls"] = 1
+    result = simulate_dwi(**options, warps=warps, seed=subject.seed, lesion_seed=subject.study_seed)
+    return Series(subject, result, 1, "dwi")

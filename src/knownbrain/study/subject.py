@@ -1,0 +1,105 @@
+"""The task of a worker: make one subject in a draft, and then put it in place whole."""
+
+import secrets
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from knownbrain.core.volumes import Field
+from knownbrain.formats.warps import save_field
+from knownbrain.formats.writing import explaining_write_errors
+from knownbrain.results.result import Scan, save_part
+from knownbrain.results.studies import TEMPLATE, Layout, write_json, write_rows
+from knownbrain.results.truth import Truth, write_truth
+from knownbrain.study.plan import Subject
+from knownbrain.study.sessions import Series, anatomy_of, diffusion_of, pull_of
+
+
+@dataclass(frozen=True)
+class Task:
+    root: Path
+    subject: Subject
+    fields: bool
+
+
+def drafts_of(layout: Layout) -> Path:
+    return layout.hidden / ".partial"
+
+
+def is_complete(layout: Layout, subject: str) -> bool:
+    return layout.manifest(subject).is_file() and (layout.root / subject).is_dir()
+
+
+def make_subject(task: Task) -> None:
+    layout, name = Layout(task.root), task.subject.id
+    if is_complete(layout, name):  # by a worker that died before it could say so
+        return
+    draft = Layout(drafts_of(layout) / f"{name}-{secrets.token_hex(4)}")
+    with explaining_write_errors(layout.root):
+        draft.root.mkdir()
+        try:
+            _write(task, draft, layout)
+            # The scans go last, so that no tool ever finds a subject who has no truth.
+            for made, place in ((draft.hidden, layout.hidden), (draft.root, layout.root)):
+                if (place / name).exists():
+                    (place / name).rename(made / "replaced")
+                (made / name).rename(place / name)
+        finally:
+            shutil.rmtree(draft.root, ignore_errors=True)
+
+
+def _write(task: Task, draft: Layout, layout: Layout) -> None:
+    subject, warps, made = task.subject, [], []
+    if anatomy := anatomy_of(subject):
+        made.append(anatomy)
+        for name, scan in anatomy.scans():
+            if name == TEMPLATE:
+                _write_template(scan, subject, layout)
+                continue
+            _write_scan(scan, name, "anat", draft, task.fields)
+            if subject.group.diffusion:
+                warps.append(draft.root / f"{name}.nii")
+                save_field(pull_of(scan), warps[-1])
+    if subject.group.diffusion:
+        made.append(diffusion := diffusion_of(subject, subject.group.diffusion, warps))
+        for name, scan in diffusion.scans():
+            _write_scan(scan, name, "dwi", draft, task.fields)
+    truth: list[Truth] = [row for series in made for row in series.truth()]
+    write_truth(tuple(truth), draft.truth(subject.id))
+    # Levels of thinning are the truth, so they are not given as times.
+    if (times := subject.group.follow_ups) and not subject.group.thinning:
+        sessions = [(f"ses-{n:02d}", float(time)) for n, time in enumerate([0, *times])]
+        write_rows(
+            draft.root / subject.id / f"{subject.id}_sessions.tsv", ("session_id", "time"), sessions
+        )
+    folders = (draft.root / subject.id, draft.hidden / subject.id)
+    files = sorted(p.relative_to(draft.root).as_posix() for f in folders for p in f.rglob("*.*"))
+    record = {"files": files} | {series.kind: _record(series) for series in made}
+    write_json(draft.manifest(subject.id), record)
+
+
+def _record(series: Series) -> dict[str, Any]:
+    """The recipe's manifest, by the study's ids, and without the draft's own paths."""
+    manifest = dict(series.result.manifest)
+    manifest["inputs"] = {k: v for k, v in manifest["inputs"].items() if not k.startswith("warp")}
+    for part in ("scans", "checks"):
+        manifest[part] = {
+            series.id_of(name): {k: v for k, v in own.items() if k not in ("warp", "baseline")}
+            for name, own in manifest[part].items()
+        }
+    return manifest
+
+
+def _write_scan(scan: Scan, name: str, kind: str, draft: Layout, fields: bool) -> None:
+    for file, part in scan.parts().items():
+        if fields or not (isinstance(part, Field) or "jacobian" in file or file == "rate.nii.gz"):
+            save_part(part, draft.file(name, file, kind))
+
+
+def _write_template(scan: Scan, subject: Subject, layout: Layout) -> None:
+    """Once for the group, by its first subject, whose scanner's effects it has."""
+    if subject.turn == 0:
+        for file, part in scan.parts().items():
+            (path := layout.template(subject.group.name, file)).unlink(missing_ok=True)
+            save_part(part, path)
