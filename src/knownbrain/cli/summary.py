@@ -13,10 +13,17 @@ def print_summary(result: "Result", folder: Path, *, no_report: bool) -> None:
     last = [row for row in result.truth if row.scan == result.truth[-1].scan]
     tables = {"atrophy": _atrophy, "thin": _thinning, "variability": _variability, "dwi": _dwi}
     lines = tables[result.manifest["command"]](result, last)
+    _print_table(lines)
+    print(f"\nTruth for all {len({row.region for row in last})} regions: {folder / 'truth.tsv'}")
+    print_report(folder, no_report=no_report)
+
+
+def _print_table(lines: list[tuple[str, ...]]) -> None:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for first, *values in lines:
         cells = (value.rjust(max(15, w + 2)) for value, w in zip(values, widths[1:], strict=True))
         print(first.ljust(widths[0]), *cells)
+    _print_table(lines)
     print(f"\nTruth for every region: {folder / 'truth.tsv'}")
     print_report(folder, no_report=no_report)
 
