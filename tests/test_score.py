@@ -189,8 +189,11 @@ def test_fields_labels_and_images(series, tmp_path):
     assert (found["brain", "field_error_mm"], found["brain", "jacobian_error"]) == pytest.approx(
         (0.5, 0), abs=1e-5
     )
-    row = scores_of(series, field)["field", "Left-Hippocampus"]
-    assert (row["n"], row["missing"], row["mae"]) == (1, 2, pytest.approx(0, abs=1e-5))
+    rows = scores_of(series, field)
+    for row in (
+        rows["field", name] for name in ("Left-Hippocampus", "hippocampus", "cortex", "gm")
+    ):
+        assert (row["n"], row["missing"], row["mae"]) == (1, 2, pytest.approx(0, abs=1e-5))
     kb.save_volume(scan.labels, tmp_path / "02/labels.nii.gz")
     kb.save_volume(
         kb.Image(scan.image.data + 0.01 * np.ptp(scan.image.data), PLAIN),

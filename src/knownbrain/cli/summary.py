@@ -14,7 +14,7 @@ def print_summary(result: "Result", folder: Path, *, no_report: bool) -> None:
     tables = {"atrophy": _atrophy, "thin": _thinning, "variability": _variability, "dwi": _dwi}
     lines = tables[result.manifest["command"]](result, last)
     _print_table(lines)
-    print(f"\nTruth for all {len({row.region for row in last})} regions: {folder / 'truth.tsv'}")
+    print(f"\nTruth for every region: {folder / 'truth.tsv'}")
     print_report(folder, no_report=no_report)
 
 
@@ -23,8 +23,29 @@ def _print_table(lines: list[tuple[str, ...]]) -> None:
     for first, *values in lines:
         cells = (value.rjust(max(15, w + 2)) for value, w in zip(values, widths[1:], strict=True))
         print(first.ljust(widths[0]), *cells)
-    _print_table(lines)
-    print(f"\nTruth for every region: {folder / 'truth.tsv'}")
+
+
+def print_scores(card: Any, folder: Path, *, no_report: bool) -> None:
+    from knownbrain.scoring.report import leading
+
+    def cells(row: Any, names: tuple[str, ...]) -> tuple[str, ...]:
+        values = ("n/a" if row[name] is None else f"{row[name]:.4g}" for name in names)
+        return f"{row['tool']}: {row['region']}, {row['measure']}", *values
+
+    first = [
+        row
+        for key in leading(card)
+        for row in card.scores
+        if (row["region"], row["measure"]) == key
+    ]
+    whole = [
+        r for r in card.quality if r["region"] in ("brain", "all labels") or "lesion" in r["region"]
+    ]
+    for rows, names in ((first, ("n", "bias", "slope", "r2")), (whole, ("n", "mean"))):
+        if rows:
+            _print_table([("", *names), *(cells(row, names) for row in rows)])
+            print()
+    print(f"All scores: {folder}")
     print_report(folder, no_report=no_report)
 
 

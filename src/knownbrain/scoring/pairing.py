@@ -1,6 +1,7 @@
 """Setting what a tool measured beside the truth, as changes. What it lacks is kept, as NaN."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -86,28 +87,56 @@ class Values:
         return np.nan
 
 
-def with_groups(rows: list[Truth], column: Column) -> list[tuple[Truth, float | None]]:
-    """Each row with its true value, and FreeSurfer's groups, summed from their labels."""
-    found = [(row, getattr(row, column)) for row in rows]
-    taken = {region_key(row.region) for row in rows if row.measure == "volume_loss"}
-    singles = {
-        row.label: (row, v) for row, v in found if row.label and row.measure == "volume_loss"
-    }
-    named = [
-        n
-        for n, (row, _) in singles.items()
-        if n in FREESURFER.labels and FREESURFER.labels[n].name == row.region
-    ]
+@dataclass(frozen=True)
+class Region:
+    row: Truth
+    true: float | None
+    members: tuple[Truth, ...] = ()  # the single labels that make it up, where those are known
+
+
+def regions_of(rows: Sequence[Truth], column: Column) -> list[Region]:
+    """A scan's rows, and FreeSurfer's groups, summed from their labels."""
+    singles = {row.label: row for row in rows if row.label and row.measure == "volume_loss"}
+    known = FREESURFER.labels
+    named = [n for n, row in singles.items() if n in known and known[n].name == row.region]
+    groups: dict[str, tuple[Truth, ...]] = {}
     if len(named) > 0.6 * len(singles):
-        for group in (group for group in _GROUPS if region_key(group) not in taken):
-            members = [singles[n] for n in FREESURFER.find(group) if n in singles]
-            if members and all(value is not None for _, value in members):
-                ml = np.array([row.baseline_ml for row, _ in members])
-                mean = float(ml @ [value for _, value in members] / ml.sum())
-                found.append(
-                    (Truth("", group, "volume_loss", None, mean, baseline_ml=ml.sum()), mean)
-                )
+        groups = {g: tuple(singles[n] for n in FREESURFER.find(g) if n in singles) for g in _GROUPS}
+    by_key = {region_key(row.region): row for row in singles.values()}
+    found = []
+    for row in rows:
+        key = region_key(row.region)
+        members: tuple[Truth, ...] = ()
+        if row.measure == "volume_loss":
+            sides = tuple(by_key[side + key] for side in ("left", "right") if side + key in by_key)
+            own = next((group for group in groups if region_key(group) == key), "")
+            members = groups.pop(own, sides if len(sides) == 2 else ())
+        found.append(Region(row, getattr(row, column), members))
+    for group, members in groups.items():
+        if members and np.isfinite(
+            mean := _by_volume(members, [getattr(m, column) for m in members])
+        ):
+            ml = sum(member.baseline_ml or 0 for member in members)
+            found.append(
+                Region(Truth("", group, "volume_loss", None, mean, baseline_ml=ml), mean, members)
+            )
     return found
+
+
+def _by_volume(members: Sequence[Truth], losses: Sequence[float | None]) -> float:
+    weights = np.array([member.baseline_ml for member in members], float)
+    return float(np.average(np.array(losses, float), weights=weights))
+
+
+def _measured(values: Values, entry: Entry, region: Region) -> float | None:
+    """None if the tool never gives this region, and NaN if it lacks it in this scan."""
+    keys = values.keys_for(region.row)
+    own = values.change(entry, region.row, keys) if keys else None
+    parts = [values.keys_for(member) for member in region.members]
+    if (own is None or np.isnan(own)) and parts and all(parts):
+        pairs = zip(region.members, parts, strict=True)
+        return _by_volume(region.members, [values.change(entry, *pair) for pair in pairs])
+    return own
 
 
 def pairs_of(dataset: Dataset, tools: list[Values], column: Column) -> list[Pair]:
@@ -117,31 +146,22 @@ def pairs_of(dataset: Dataset, tools: list[Values], column: Column) -> list[Pair
     for entry in dataset.entries:
         if entry.baseline is None and entry.step == 0:
             continue
-        rows = with_groups(list(entry.truth), column)
+        regions = regions_of(entry.truth, column)
         for values in tools:
             seen = set()
-            for row, true in rows:
-                if not (keys := values.keys_for(row)) or (key := (*keys, row.measure)) in seen:
+            for region in regions:
+                row = region.row
+                keys = values.keys_for(row)
+                key = (*(keys or [region_key(row.region)]), row.measure)
+                if key in seen or (measured := _measured(values, entry, region)) is None:
                     continue
                 seen.add(key)
                 used[values.tool] |= {(own, row.measure) for own in keys}
-                if true is None:
+                if region.true is None:
                     lacking.add(row.region)
                     continue
-                measured = values.change(entry, row, keys)
-                pairs.append(
-                    Pair(
-                        values.tool,
-                        entry.id,
-                        entry.subject,
-                        entry.step,
-                        row.region,
-                        row.measure,
-                        true,
-                        measured,
-                        row.label,
-                    )
-                )
+                who = (values.tool, entry.id, entry.subject, entry.step)
+                pairs.append(Pair(*who, row.region, row.measure, region.true, measured, row.label))
     if lacking:
         notify(
             f"The truth has no `{column}` for {some(sorted(lacking))} in some scans, which are "

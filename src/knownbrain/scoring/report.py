@@ -104,7 +104,15 @@ def _panel(pairs: Sequence[Pair], tools: list[str], region: str, measure: str) -
         ]
 
     def thinned(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {tool: xy[:: len(xy) // _MOST_POINTS + 1] for tool, xy in series.items()}
+        """Evenly along the first axis, so that its ends are shown."""
+        return {
+            tool: xy[
+                xy[:, 0].argsort()[
+                    np.linspace(0, len(xy) - 1, min(len(xy), _MOST_POINTS), dtype=int)
+                ]
+            ]
+            for tool, xy in series.items()
+        }
 
     return Panel(
         f"{region}: {unit}",
