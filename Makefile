@@ -7,7 +7,7 @@ demo: .venv-demo/ready
 	.venv-demo/bin/knownbrain demo --force
 
 test: .venv/ready
-	.venv/bin/pytest
+	OMP_WAIT_POLICY=passive .venv/bin/pytest -n 2 --dist loadfile
 
 lint: .venv/ready
 	.venv/bin/ruff check .
