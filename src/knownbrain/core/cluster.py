@@ -20,6 +20,8 @@ _SETTINGS = {
     "distributed.scheduler.worker-ttl": None,
     "distributed.admin.tick.limit": "1h",
     "distributed.worker.profile.enabled": False,
+    # Dask's own setting hands every freed array back to the system, which then has to clear it.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }
 
 
