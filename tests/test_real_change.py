@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from phantoms import OBLIQUE, PLAIN, RATES, centred_grid, distance, head, points, truth_of
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 import knownbrain as kb
 from knownbrain.fields.motion import Motion
@@ -168,3 +169,27 @@ def test_a_rescan_that_lacks_the_top_of_the_brain_is_refused():
     lender = kb.Rescan(kb.Image(image.data[box], FINE.crop(box)), registration="none")
     with pytest.raises(kb.InputError, match="field of view"):
         kb.simulate_atrophy(image, seg=labels, rates={"gm": "1%"}, intensity_from=lender)
+
+
+def test_a_real_field_is_scaled_without_its_rigid_part(tmp_path):
+    grid = centred_grid((56, 60, 54))
+    image, labels = head(grid)
+    pose = np.eye(4)
+    pose[:3] = np.c_[Rotation.from_euler("z", 20, degrees=True).as_matrix(), [3, -2, 1]]
+    field = Motion(pose).after(kb.Field(-0.04 * points(grid), grid))
+    like = kb.Like(field, mode="field", interval=2)
+    result = kb.simulate_atrophy(image, seg=labels, rates=like, times=[0.5, 1, 1.5, 2])
+    rows = [row for row in result.truth if row.region == "brain"]
+    expected = 1 - (1 - 0.04 * np.array([0.25, 0.5, 0.75, 1])) ** 3
+    assert [row.achieved for row in rows] == pytest.approx(expected, abs=1e-5)
+    assert [row.recount for row in rows] == pytest.approx(expected, abs=5e-3)
+    assert {row.asked for row in rows} == {None}
+    assert not result.scans[4].forward.data[distance(grid) > 29].any()
+    assert "a real field, scaled" in (result.save(tmp_path / "out") / "report.html").read_text()
+    for text, options in {
+        "folds": {"rates": like, "times": 90},
+        "no other rate": {"rates": [like, kb.Rate("gm", "1%")]},
+        "needs no model": {"rates": like, "model": "jacobian"},
+    }.items():
+        with pytest.raises(kb.InputError, match=text):
+            kb.simulate_atrophy(image, seg=labels, **options)

@@ -5,6 +5,7 @@ from phantoms import distance, points
 from scipy import ndimage
 
 import knownbrain as kb
+from knownbrain.appearance.moves import Moves
 from knownbrain.appearance.tissue import TissueRenderer
 from knownbrain.core.volumes import stacked
 
@@ -41,7 +42,9 @@ def test_a_scans_own_fractions_give_it_back_and_texture_is_its_noise():
 def test_an_edge_that_the_fractions_lack_leaves_no_ghost():
     spot = (distance(GRID, CENTRES[1] + [0, 0, 10.3]) < 1.1) & (FRACTIONS[1] == 1)
     scan = kb.Image(HEAD["image"].data - 50 * spot, GRID)
-    drawn = TissueRenderer.fit(scan, GRID.whole, FRACTIONS, kb.TissueLook()).draw(FRACTIONS)
+    drawn = TissueRenderer.fit(scan, GRID.whole, FRACTIONS, kb.TissueLook()).draw(
+        FRACTIONS, Moves()
+    )
     assert spot.any()
     assert drawn.data[spot].min() > 55
 

@@ -1,6 +1,8 @@
 """Where each public name lives."""
 
 # ruff: noqa: F401
+from knownbrain.appearance.learned.look import LearnedLook
+from knownbrain.appearance.learned.protocol import Training
 from knownbrain.appearance.scanner import Scanner
 from knownbrain.appearance.tissue import TissueLook
 from knownbrain.atrophy.prescription import Rate, Sphere
@@ -32,6 +34,7 @@ from knownbrain.simulate.rates import RateMap, RateTable
 from knownbrain.simulate.render import render
 from knownbrain.simulate.rescans import Rescan
 from knownbrain.simulate.thin import simulate_thinning
+from knownbrain.simulate.train.recipe import Trained, train
 from knownbrain.simulate.variability.fit import fit_variability
 from knownbrain.simulate.variability.landmarks import Landmarks
 from knownbrain.simulate.variability.model import VariabilityModel, load_variability

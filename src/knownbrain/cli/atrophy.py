@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from knownbrain.cli import common, rates, scanner, summary
+from knownbrain.cli import common, looks, rates, scanner, summary
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.text import parse_number
@@ -44,7 +44,10 @@ def atrophy(
         Path | None, option("FILE", "Take rates from a follow-up scan, or from a forward field.")
     ] = None,
     like_mode: Annotated[
-        Literal["map", "regions"] | None, typer.Option(help="Keep the map, or each label's mean.")
+        Literal["map", "regions", "field"] | None,
+        typer.Option(
+            help="Keep the Jacobian's map or each label's mean, or scale the field itself."
+        ),
     ] = None,
     like_interval: Annotated[float, option("T", "The time that this change took.")] = 1,
     like_smooth: Annotated[float, option("MM", "Smooth the change inside tissue.")] = 0,
@@ -70,11 +73,13 @@ def atrophy(
         common.Convention | None, option("CONVENTION", "Those fields', as in `field --from`.")
     ] = None,
     render: Annotated[
-        Literal["resample", "tissue"],
+        Literal["resample", "tissue", "cascade", "gan"],
         typer.Option(help="Resample the real scan, or draw each scan from tissue fractions."),
     ] = "resample",
-    psf: common.Psf = None,
-    texture: common.Texture = 1,
+    psf: looks.Psf = None,
+    texture: looks.Texture = None,
+    weights: looks.Weights = None,
+    device: looks.Device = None,
     noise: scanner.Noise = "0",
     bias: scanner.Bias = "0",
     contrast: scanner.Contrast = "0",
@@ -149,11 +154,10 @@ def atrophy(
         if order.count("like") > 1:
             raise InputError("--like is given twice. Give it once.")
         common.check_companions(order, _NEEDS | {n: "like" for n in order if n.startswith("like_")})
-        if model == "jacobian" and (mechanical := [n for n in order if n in _MECHANICAL]):
+        flows = model == "biomechanical" and like_mode != "field"
+        if not flows and (mechanical := [n for n in order if n in _MECHANICAL]):
             flag = "lambda" if mechanical[0] == "lame" else mechanical[0].replace("_", "-")
             raise InputError(f"--{flag} applies only to the biomechanical model. Leave it out.")
-        if render != "tissue" and {"psf", "texture"} & set(order):
-            raise InputError("--psf and --texture apply only with --render tissue. Give that too.")
         if intensity_field and len(intensity_field) != len(intensity_from or ()):
             raise InputError("Give one --intensity-field for each --intensity-from, or none.")
         rescans = [
@@ -185,14 +189,14 @@ def atrophy(
             rates=changes,
             times=common.parse_numbers("--times", times),
             intensity_from=rescans,
-            render=kb.TissueLook(psf=psf, texture=texture) if render == "tissue" else render,
+            render=looks.from_options(render, "--render", context.params),
             scanner=scanner.from_options(context.params),
             label_table=label_table,
             mask=mask,
             rim=rim,
             scheme=scheme,
             model=model,
-            mechanics=None if model == "jacobian" else mechanics,
+            mechanics=mechanics if flows else None,
             write=extras,
             seed=seed,
         )

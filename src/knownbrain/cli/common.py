@@ -36,10 +36,6 @@ Output = Annotated[Path, option("DIR", "The result folder.", "--output", "-o")]
 LabelTable = Annotated[
     Path | None, option("FILE", "Id, name and tissue class, for any other atlas.")
 ]
-Psf = Annotated[
-    float | None, option("MM", "The tissue renderer's point spread, as FWHM. [default: fitted]")
-]
-Texture = Annotated[float, option("0..1", "The share of the scan's own texture that it keeps.")]
 
 
 class OrderedCommand(TyperCommand):

@@ -19,6 +19,7 @@ from knownbrain.cli import (
     score,
     study,
     thin,
+    train,
     variability,
 )
 from knownbrain.cli.common import ListCommand, OrderedCommand
@@ -35,6 +36,7 @@ app.command(no_args_is_help=True)(prepare.prepare)
 app.command(cls=OrderedCommand, no_args_is_help=True)(atrophy.atrophy)
 app.command(no_args_is_help=True)(thin.thin)
 app.command(no_args_is_help=True)(render.render)
+app.command(no_args_is_help=True)(train.train)
 app.command(cls=ListCommand, no_args_is_help=True)(dwi.dwi)
 app.command(no_args_is_help=True)(study.study)
 app.command(cls=ListCommand, no_args_is_help=True)(score.score)

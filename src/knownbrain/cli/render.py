@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from knownbrain.cli import common, scanner, summary
+from knownbrain.cli import common, looks, scanner, summary
 from knownbrain.cli.common import option
 
 
@@ -18,9 +18,13 @@ def render(
         tuple[Path, Path, Path] | None,
         option("CSF GM WM", "Those of the scan itself. [default: as by prepare]"),
     ] = None,
-    renderer: Annotated[Literal["tissue"], typer.Option("--with", help="The renderer.")] = "tissue",
-    psf: common.Psf = None,
-    texture: common.Texture = 1,
+    renderer: Annotated[
+        Literal["tissue", "cascade", "gan"], typer.Option("--with", help="The renderer.")
+    ] = "tissue",
+    psf: looks.Psf = None,
+    texture: looks.Texture = None,
+    weights: looks.Weights = None,
+    device: looks.Device = None,
     noise: scanner.Noise = "0",
     bias: scanner.Bias = "0",
     contrast: scanner.Contrast = "0",
@@ -43,7 +47,7 @@ def render(
             image,
             fractions=fractions,
             baseline_fractions=baseline_fractions,
-            renderer=kb.TissueLook(psf=psf, texture=texture),
+            renderer=looks.from_options(renderer, "--with", context.params),
             scanner=scanner.from_options(context.params),
             seed=seed,
         )

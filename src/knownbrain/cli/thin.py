@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from knownbrain.cli import common, scanner, summary
+from knownbrain.cli import common, looks, scanner, summary
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError
 
@@ -50,10 +50,13 @@ def thin(
         option("CSF GM WM", "The scan's own tissue fractions. [default: as by prepare]"),
     ] = None,
     render: Annotated[
-        Literal["tissue"], typer.Option(help="How scans are drawn from fractions.")
+        Literal["tissue", "cascade", "gan"],
+        typer.Option(help="How scans are drawn from fractions."),
     ] = "tissue",
-    psf: common.Psf = None,
-    texture: common.Texture = 1,
+    psf: looks.Psf = None,
+    texture: looks.Texture = None,
+    weights: looks.Weights = None,
+    device: looks.Device = None,
     noise: scanner.Noise = "0",
     bias: scanner.Bias = "0",
     contrast: scanner.Contrast = "0",
@@ -97,7 +100,7 @@ def thin(
             label_table=label_table,
             mask=mask,
             fractions=fractions,
-            render=kb.TissueLook(psf=psf, texture=texture),
+            render=looks.from_options(render, "--render", context.params),
             scanner=scanner.from_options(context.params),
             seed=seed,
             **given,

@@ -51,11 +51,14 @@ class Truth:
     axial: float | None = None  # the pathology's change of the mean axial diffusivity
     radial: float | None = None
     lesion_share: float | None = None
+    describes: str | None = (
+        None  # `maps` where a network drew the scan, and nothing binds its pixels
+    )
 
 
 _VALUES = [field.name for field in fields(Truth)][3:]
 _OPTIONAL = _VALUES[_VALUES.index("recount") :]
-_TYPES = {"label": int, "baseline": str, "group": str, "subject": str}
+_TYPES = {"label": int, "baseline": str, "group": str, "subject": str, "describes": str}
 
 
 def rounded(value: float) -> float:

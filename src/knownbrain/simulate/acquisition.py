@@ -10,8 +10,8 @@ import numpy as np
 from knownbrain.anatomy.atlas import Tissue
 from knownbrain.anatomy.segmentation import white_matter
 from knownbrain.appearance.intensity import alter_intensity, check_magnitude, white_level
+from knownbrain.appearance.moves import Carry, Moves
 from knownbrain.appearance.scanner import Draw, Scanner
-from knownbrain.appearance.tissue import Carry
 from knownbrain.core.grid import Reorientation
 from knownbrain.core.notices import notify
 from knownbrain.core.padded import padded
@@ -28,8 +28,8 @@ from knownbrain.simulate.rescans import Intensities
 _BASELINE_OFFSET = 0.25
 
 
-#: Draws the anatomy, and brings it into a scan with the given function, if there is one.
-Painter = Callable[[Carry | None], Image]
+#: Draws the baseline's anatomy, as it lies in a scan.
+Painter = Callable[[Moves], Image]
 
 
 def scan_name(number: int) -> str:
@@ -123,7 +123,7 @@ class Acquisition:
     ) -> Scan:
         """`forward` and `extras` are on the subject's box. The field must have been checked."""
         grid = self.subject.image.grid
-        backward = backward or invert(forward, check=False)
+        anatomy = backward = backward or invert(forward, check=False)
         volumes: dict[str, Any] = {name: padded(volume, grid) for name, volume in extras.items()}
         if (motion := self.motion(number)) is not None:
             volumes["anatomy_forward"] = padded(forward, grid)
@@ -135,7 +135,7 @@ class Acquisition:
         return Scan(
             name=scan_name(number),
             time=time,
-            image=self.image(number, backward, tissues),
+            image=self.image(number, backward, tissues, anatomy=anatomy),
             labels=padded(warp(self.subject.labels, backward), grid),
             forward=padded(forward, grid),
             backward=padded(backward, grid),
@@ -144,15 +144,22 @@ class Acquisition:
         )
 
     def image(
-        self, number: int, backward: Field | None, tissues: Labels, painter: Painter | None = None
+        self,
+        number: int,
+        backward: Field | None,
+        tissues: Labels,
+        painter: Painter | None = None,
+        *,
+        anatomy: Field | None = None,
     ) -> Image:
         """`backward` takes the points of the scan to the anatomy. `tissues` are the scan's.
 
-        `painter` draws this scan alone, where each has an anatomy of its own.
+        `painter` draws this scan alone, where each has an anatomy of its own. `anatomy` is
+        `backward` without the scanner's part.
         """
         source, carry = self._intensities(number), self._carry(number, backward)
         if painter := painter or self.painter:
-            image = painter(carry)
+            image = painter(Moves(carry, anatomy, partial(self._posed, number)))
         else:
             image = carry(source.image) if carry else source.image
         if not self.scanner.alters_intensity:
@@ -161,6 +168,11 @@ class Acquisition:
         return alter_intensity(
             image, draw, tissues.data > Tissue.CSF.value, white_matter(tissues.data)
         )
+
+    def _posed(self, number: int, image: Image) -> Image:
+        motion = self.motion(number)
+        carry = self._carry(number, None if motion is None else motion.after(image.grid))
+        return carry(image) if carry else image
 
     def _carry(self, number: int, backward: Field | None) -> Carry | None:
         source, grid = self._intensities(number), self.subject.image.grid

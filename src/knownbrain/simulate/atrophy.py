@@ -1,13 +1,14 @@
 """The recipe of `knownbrain atrophy`."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import Any, Literal, cast, get_args
 
+import numpy as np
+
 from knownbrain.anatomy.atlas import TISSUE_LABELS
 from knownbrain.appearance.scanner import Scanner, check_seed
-from knownbrain.appearance.tissue import TissueLook
 from knownbrain.atrophy.biomechanical import Diagnostic, Scheme
 from knownbrain.atrophy.prescription import Prescription, Rate
 from knownbrain.core.errors import InputError, blame, require_choice
@@ -17,14 +18,16 @@ from knownbrain.core.threads import use_threads
 from knownbrain.formats.volumes import VolumeSource
 from knownbrain.results.manifest import make_manifest, view_of
 from knownbrain.results.result import Result, Scans
+from knownbrain.simulate import looks
 from knownbrain.simulate import mechanics as model_options
 from knownbrain.simulate.acquisition import Acquisition, scan_name
-from knownbrain.simulate.inputs import load_subject
+from knownbrain.simulate.inputs import Subject, load_subject
+from knownbrain.simulate.looks import RENDERERS, Look, Renderer, as_look, painter_of
 from knownbrain.simulate.mechanics import Mechanics, build_medium
-from knownbrain.simulate.rates import Rates, as_changes, files_of, read_changes
-from knownbrain.simulate.render import Renderer, as_look, painter_of
+from knownbrain.simulate.rates import Change, Rates, as_changes, files_of, read_changes
 from knownbrain.simulate.rescans import Rescans, aligned, as_rescans
-from knownbrain.simulate.series import as_times, strongest_change
+from knownbrain.simulate.scaled import FADE_MM, scaled_like, scaled_series
+from knownbrain.simulate.series import TimePoint, as_times, strongest_change
 from knownbrain.simulate.solving import ModelName, solve_series, solver_of
 
 
@@ -66,7 +69,8 @@ def simulate_atrophy(
         scheme: `exact` makes the Jacobian 1 - rate. `div6` and `div12` are the paper's.
         mechanics: Materials, boundaries and the solver's limits.
         intensity_from: Other scans of the same person, which the follow-ups use in turn.
-        render: `"resample"` warps the real scan. `"tissue"`, or a `TissueLook`, draws every scan.
+        render: `"resample"` warps the real scan. `"tissue"`, `"cascade"` or `"gan"`, or a
+            `TissueLook` or `LearnedLook`, draws every scan.
         scanner: Noise, bias, movement and the like.
         write: Any of `pressure`, `force` and `residual`, to add to each follow-up's `extras`.
         seed: Decides the scanner's effects.
@@ -77,7 +81,8 @@ def simulate_atrophy(
         AccuracyError: The solver did not converge, or the field failed a check.
     """
     require_choice("model", model, get_args(ModelName))
-    if model == "jacobian" and (scheme != "exact" or mechanics or write):
+    chosen = scheme != "exact" or mechanics or write
+    if model == "jacobian" and chosen:
         raise InputError(
             "The jacobian model has no scheme, mechanics or extra outputs. "
             "Leave them out, or use the biomechanical model."
@@ -87,13 +92,15 @@ def simulate_atrophy(
         raise InputError("Give `mechanics` as Mechanics(...).")
     write = list(cast(Any, [write] if isinstance(write, str) else write))
     changes, times = as_changes(rates), as_times(times)
+    if (scaled := scaled_like(changes)) and (chosen or model != "biomechanical"):
+        raise InputError("A scaled field needs no model. Leave out its scheme and mechanics.")
     rescans = as_rescans(intensity_from, len(times))
     require_choice("scheme", scheme, get_args(Scheme))
     for name in write:
         require_choice("extra output", name, get_args(Diagnostic))
     check_seed(seed)
-    if not isinstance(render, TissueLook):
-        require_choice("renderer", render, ("resample", "tissue"))
+    if not isinstance(render, Look):
+        require_choice("renderer", render, ("resample", *RENDERERS))
     look = None if render == "resample" else as_look(render)
     if look and rescans:
         raise InputError("Intensities come from rescans or from a renderer. Give one of them.")
@@ -104,42 +111,35 @@ def simulate_atrophy(
             for rate in (change for change in changes if isinstance(change, Rate)):
                 with blame("Without --seg"):
                     TISSUE_LABELS.find(rate.name)
-        whole = mechanics.boundary == "walls"
-        subject = load_subject(image, seg, label_table=label_table, mask=mask, rim=rim, whole=whole)
-        prescription = Prescription(
-            read_changes(changes, subject), subject.segmentation, subject.tissues
-        )
-        medium = build_medium(mechanics, subject, prescription.prescribed)
+        extent: Any = {"whole": mechanics.boundary == "walls", "room_mm": FADE_MM if scaled else 0}
+        subject = load_subject(image, seg, label_table=label_table, mask=mask, rim=rim, **extent)
+        regions, make_series = _plan(changes, times, subject, model, scheme, mechanics, write)
         lenders = [aligned(rescan, subject) for rescan in rescans]
         if 0 < len(lenders) < len(times):
             notify("There are fewer rescans than times, so some follow-ups share their real noise.")
         painter, drawn = painter_of(subject, image, look) if look else (None, None)
         acquisition = Acquisition(subject, scanner, seed, lenders, painter)
-        progress("Setting up the model", 0.15)
-        solve = solver_of(model, medium, scheme, mechanics, write)
         points, farthest = [], max(times, key=abs)
-        progress("Solving", 0.2)
-        series = solve_series(times, prescription, medium, acquisition, solve, scheme, Spool())
-        for point, loss in series:
+        for point, loss in make_series(acquisition):
             points.append(point)
             progress(f"Solved time {point.time:g}", 0.2 + 0.5 * len(points) / len(times))
             if point.time == farthest:
-                focus = strongest_change(loss, medium.grid)
+                focus = strongest_change(loss, subject.grid)
 
     options = {"rates": changes, "times": times, "rim": rim, "scheme": scheme, "write": write}
     options |= {"mechanics": mechanics, "intensity_from": rescans, "scanner": scanner}
-    options |= {"render": look or render, "model": model}
+    options |= {"render": look or render, "model": "scaled field" if scaled else model}
     inputs: dict[str, object] = {
         "image": image,
         "seg": seg,
         "label_table": label_table,
         "mask": mask,
     }
-    inputs |= files_of(changes) | model_options.files_of(mechanics)
+    inputs |= files_of(changes) | model_options.files_of(mechanics) | looks.files_of(look)
     for n, rescan in enumerate(rescans, 1):
         inputs |= {f"rescan {n}": rescan.image, f"rescan {n} field": rescan.field}
     manifest = make_manifest("atrophy", options=options, inputs=inputs, seed=seed) | {
-        "regions": list(prescription.regions),
+        "regions": regions,
         "notices": notices,
         "scans": {
             scan_name(n): {"time": t} | acquisition.record(n) for n, t in enumerate([0.0, *times])
@@ -149,4 +149,30 @@ def simulate_atrophy(
     }
     manifest |= {"renderer": drawn} if drawn else {}
     scans = Scans([acquisition.baseline, *(partial(p.scan, acquisition, threads) for p in points)])
-    return Result(scans=scans, truth=tuple(r for p in points for r in p.truth), manifest=manifest)
+    truth = looks.qualified(tuple(row for point in points for row in point.truth), look)
+    return Result(scans=scans, truth=truth, manifest=manifest)
+
+
+def _plan(
+    changes: list[Change],
+    times: list[float],
+    subject: Subject,
+    model: ModelName,
+    scheme: Scheme,
+    mechanics: Mechanics,
+    write: Collection[Diagnostic],
+) -> tuple[list[str], Callable[[Acquisition], Iterator[tuple[TimePoint, np.ndarray]]]]:
+    """The regions that were named, and what makes each time point with its losses."""
+    if scaled := scaled_like(changes):
+        return [], partial(scaled_series, scaled, times, spool=Spool())
+    read = read_changes(changes, subject)
+    prescription = Prescription(read, subject.segmentation, subject.tissues)
+    medium = build_medium(mechanics, subject, prescription.prescribed)
+
+    def series(acquisition: Acquisition) -> Iterator[tuple[TimePoint, np.ndarray]]:
+        progress("Setting up the model", 0.15)
+        solve = solver_of(model, medium, scheme, mechanics, write)
+        progress("Solving", 0.2)
+        return solve_series(times, prescription, medium, acquisition, solve, scheme, Spool())
+
+    return list(prescription.regions), series

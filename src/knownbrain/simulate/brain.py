@@ -7,21 +7,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from knownbrain.anatomy.atlas import TISSUE_LABELS, Tissue
-from knownbrain.anatomy.cavity import default_rim, holes, within_distance
+from knownbrain.anatomy.cavity import within_distance
 from knownbrain.anatomy.segmentation import Segmentation
-from knownbrain.appearance.tissue import TissueLook, TissueRenderer
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid
 from knownbrain.core.notices import notify, progress
-from knownbrain.core.volumes import Image, Labels, embed
+from knownbrain.core.volumes import Image, Labels
 from knownbrain.cortex.blending import Blend
 from knownbrain.cortex.hemispheres import Hemisphere
 from knownbrain.cortex.parcels import Parcels
 from knownbrain.cortex.voxelise import enclosed_shares
 from knownbrain.formats.raw import describe
 from knownbrain.formats.volumes import VolumeSource, load_labels
-from knownbrain.simulate.fractions import box_around, cropped, load_fractions, measure_fractions
+from knownbrain.simulate.fractions import (
+    box_around,
+    cropped,
+    load_fractions,
+    measure_fractions,
+    with_rim,
+)
 from knownbrain.simulate.inputs import onto, read_label_table, read_mask
+from knownbrain.simulate.looks import Fitted, Look, fit_renderer
 
 _LEAST_COVERED = 0.8
 
@@ -33,7 +39,7 @@ class Brain:
     parcels: Parcels
     segmentation: Segmentation | None  # on the whole scan
     blend: Blend  # in the renderer's box
-    renderer: TissueRenderer
+    renderer: Fitted
 
     @classmethod
     def of(
@@ -45,7 +51,7 @@ class Brain:
         segmentation: Segmentation | None,
         mask: VolumeSource | None,
         fractions: Sequence[VolumeSource] | None,
-        look: TissueLook,
+        look: Look,
     ) -> "Brain":
         grid = scan.grid
         cerebrum = np.logical_or.reduce([enclosed_shares(s.pial, grid) > 0 for s in sides])
@@ -60,7 +66,7 @@ class Brain:
             _check_cover(describe(mask), cavity, cerebrum)
             own = measure_fractions(source, Labels(cavity | cerebrum, grid))
         elif labelled is not None:
-            own = measure_fractions(source, _with_rim(labelled | cerebrum, grid))
+            own = measure_fractions(source, with_rim(labelled | cerebrum, grid))
         else:
             own = _without_labels(source, cerebrum, grid)
         progress("Voxelising the surfaces", 0.3)
@@ -70,7 +76,7 @@ class Brain:
             deep = within_distance(deep[box], grid.spacing, grid.spacing.max())
         blend = Blend.of(sides, parcels.cortex, grid.crop(box), own, deep)
         with blame(", ".join(map(describe, fractions or [source]))):
-            renderer = TissueRenderer.fit(scan, box, blend.fractions, look)
+            renderer = fit_renderer(scan, box, blend.fractions, look)
         return cls(scan, sides, parcels, segmentation, blend, renderer)
 
     def volumes_mm3(self) -> dict[str, float]:
@@ -99,12 +105,6 @@ def _check_cover(name: str, mask: np.ndarray, cerebrum: np.ndarray) -> None:
         )
 
 
-def _with_rim(brain: np.ndarray, grid: Grid) -> Labels:
-    box = box_around(brain, grid, rim := default_rim(grid.spacing))
-    inside = within_distance(brain[box], grid.spacing, rim)
-    return Labels(embed(inside | holes(inside), box, grid), grid)
-
-
 def _without_labels(source: VolumeSource, cerebrum: np.ndarray, grid: Grid) -> np.ndarray:
     notify("There is no --seg, so all but the cortex is segmented as by `prepare`.")
     try:
@@ -115,7 +115,7 @@ def _without_labels(source: VolumeSource, cerebrum: np.ndarray, grid: Grid) -> n
             "stays as it is, and has no fractions. --mask or --seg would tell more.",
             routine=False,
         )
-        return measure_fractions(source, _with_rim(cerebrum, grid))
+        return measure_fractions(source, with_rim(cerebrum, grid))
 
 
 def _deep_structures(segmentation: Segmentation | None) -> np.ndarray | None:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from knownbrain.anatomy.cavity import default_rim, holes, within_distance
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Box, Grid, bounding_box
 from knownbrain.core.notices import notify
-from knownbrain.core.volumes import Image, Labels, stacked
+from knownbrain.core.volumes import Image, Labels, embed, stacked
 from knownbrain.formats.raw import describe
 from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.results.prepared import TISSUES, Prepared
@@ -64,6 +65,12 @@ def measure_fractions(
 def box_around(mask: np.ndarray, grid: Grid, margin_mm: float) -> Box:
     margin = np.ceil(margin_mm / grid.spacing).astype(int) + 1
     return grid.widen(bounding_box(mask) or grid.whole, margin)
+
+
+def with_rim(brain: np.ndarray, grid: Grid) -> Labels:
+    box = box_around(brain, grid, rim := default_rim(grid.spacing))
+    inside = within_distance(brain[box], grid.spacing, rim)
+    return Labels(embed(inside | holes(inside), box, grid), grid)
 
 
 def cropped(fractions: np.ndarray, box: Box) -> np.ndarray:

@@ -65,8 +65,12 @@ def load_subject(
     mask: VolumeSource | None,
     rim: float | None,
     whole: bool,
+    room_mm: float = 0,
 ) -> Subject:
-    """With `whole`, the box is the whole image and CSF is added only where it is asked for."""
+    """With `whole`, the box is the whole image and CSF is added only where it is asked for.
+
+    `room_mm` widens the box.
+    """
     if rim is not None and not 0 <= rim <= 50:
         raise InputError(f"A rim of {rim:g} mm makes no sense. Give 0 to 50.")
     atlas = label_table if isinstance(label_table, Atlas | None) else read_label_table(label_table)
@@ -81,7 +85,9 @@ def load_subject(
     labels = onto(load_labels(seg), grid, seg)
     cavity = None if mask is None else read_mask(mask, grid)
     used = labels.data > 0 if cavity is None else cavity | (labels.data > 0)
-    margin = np.ceil((default_rim(grid.spacing) if rim is None else rim) / grid.spacing) + 2
+    margin = (
+        np.ceil((room_mm + (default_rim(grid.spacing) if rim is None else rim)) / grid.spacing) + 2
+    )
     box = grid.whole if whole else grid.widen(bounding_box(used) or grid.whole, margin.astype(int))
     with blame(describe(seg)):
         segmentation = Segmentation.of(Labels(labels.data[box], grid.crop(box)), atlas)

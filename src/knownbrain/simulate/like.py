@@ -19,7 +19,7 @@ from knownbrain.formats.warps import Convention, load_field
 from knownbrain.simulate.inputs import Subject
 from knownbrain.simulate.rescans import registered, tell_what_is_left
 
-LikeMode = Literal["map", "regions"]
+LikeMode = Literal["map", "regions", "field"]
 # A registration's stray voxels are held to this range of volume, per unit of time.
 _LEAST_RATIO, _MOST_RATIO = 0.4, 1.9
 
@@ -30,6 +30,8 @@ class Like:
 
     With `seg`, the change is another person's and is carried over as regional means. Their field
     then lies on their own baseline; their follow-up scan needs that `baseline`.
+
+    The mode `field` solves nothing: it scales the field itself by each time.
     """
 
     source: VolumeSource | Field
@@ -47,27 +49,41 @@ class Like:
             raise InputError("--like needs an interval above 0, and a smoothing of 0 to 50 mm.")
         if self.seg is None and self.baseline is not None:
             raise InputError("Another person's baseline needs their labels. Give --like-seg.")
-        if self.seg is not None and self.mode == "map":
-            raise InputError("Another person's map does not fit this brain. Use regions.")
+        if self.seg is not None and self.mode in ("map", "field"):
+            raise InputError(f"Another person's {self.mode} does not fit this brain. Use regions.")
+        if self.mode == "field" and self.smooth:
+            raise InputError("A scaled field is used as it is. Leave --like-smooth out.")
 
 
-def observed_rates(like: Like, subject: Subject) -> np.ndarray:
-    """The rate of each tissue voxel in the subject's box."""
-    own = subject.segmentation
-    donor = own if like.seg is None else _donor(like.seg, own)
+def observed_change(
+    like: Like, subject: Subject, donor: Segmentation | None = None
+) -> tuple[Field, np.ndarray]:
+    """The field, and its Jacobian on the labels of the person who changed."""
+    donor = donor or subject.segmentation
     tissue = np.isin(donor.tissues(), BRAIN)
     with blame(describe(like.source)):
-        ratio = _ratio_in(_observed_field(like, subject, tissue, donor), donor, tissue)
-    if like.smooth:
-        sigma = like.smooth / donor.labels.grid.spacing
-        weight = ndimage.gaussian_filter(tissue.astype(np.float32), sigma)
-        ratio = ndimage.gaussian_filter(ratio * tissue, sigma) / np.maximum(weight, 1e-6)
+        field = _observed_field(like, subject, tissue, donor)
+        ratio = _ratio_in(field, donor, tissue)
     if (whole := ratio[tissue].mean()) > 1.002:
         notify(
             f"{describe(like.source)} shows a brain that GROWS by {whole - 1:.1%}. If you expect "
             "loss, the scans are in the wrong order or the field is the inverse one.",
             routine=False,
         )
+    return field, ratio
+
+
+def observed_rates(like: Like, subject: Subject) -> np.ndarray:
+    """The rate of each tissue voxel in the subject's box."""
+    if like.mode == "field":
+        raise InputError("A scaled field fits its own scan alone. Use the mode map or regions.")
+    own = subject.segmentation
+    donor = own if like.seg is None else _donor(like.seg, own)
+    tissue, ratio = np.isin(donor.tissues(), BRAIN), observed_change(like, subject, donor)[1]
+    if like.smooth:
+        sigma = like.smooth / donor.labels.grid.spacing
+        weight = ndimage.gaussian_filter(tissue.astype(np.float32), sigma)
+        ratio = ndimage.gaussian_filter(ratio * tissue, sigma) / np.maximum(weight, 1e-6)
     if like.seg is not None or like.mode == "regions":
         ratio = _regional_means(ratio, tissue, donor, own)
         tissue = np.isin(subject.tissues, BRAIN)

@@ -1,14 +1,12 @@
-"""The recipe of `knownbrain render`, and the choice of a renderer that other recipes share."""
+"""The recipe of `knownbrain render`."""
 
 from functools import partial
-from typing import Literal, TypeAlias
 
 import numpy as np
 
 from knownbrain.anatomy.atlas import Tissue
 from knownbrain.appearance.scanner import Scanner, check_seed
-from knownbrain.appearance.tissue import TissueLook, TissueRenderer
-from knownbrain.core.errors import InputError, blame, require_choice
+from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid
 from knownbrain.core.notices import collect_notices, notify, progress
 from knownbrain.core.threads import use_threads
@@ -18,7 +16,7 @@ from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.results.manifest import make_manifest, view_of
 from knownbrain.results.prepared import TISSUES
 from knownbrain.results.rendered import Rendered
-from knownbrain.simulate.acquisition import Acquisition, Painter
+from knownbrain.simulate.acquisition import Acquisition
 from knownbrain.simulate.fractions import (
     Fractions,
     as_triple,
@@ -29,17 +27,10 @@ from knownbrain.simulate.fractions import (
     tissue_labels,
 )
 from knownbrain.simulate.inputs import Subject
+from knownbrain.simulate.looks import Renderer, as_look, files_of, fit_renderer
 
-Renderer: TypeAlias = Literal["tissue"] | TissueLook
 _LEAST_AGREEMENT = 0.5
 _OFF_CENTRE_MM = (10, 0, 10)  # where the report looks
-
-
-def as_look(renderer: Renderer) -> TissueLook:
-    if isinstance(renderer, TissueLook):
-        return renderer
-    require_choice("renderer", renderer, ["tissue"])
-    return TissueLook()
 
 
 def render(
@@ -59,7 +50,7 @@ def render(
         fractions: The CSF, grey and white matter to draw.
         baseline_fractions: Those of the real scan, to which the renderer is fitted. By default
             `prepare` finds them.
-        renderer: `"tissue"`, or a `TissueLook` with its options.
+        renderer: `"tissue"`, `"cascade"` or `"gan"`, or a `TissueLook` or `LearnedLook`.
         scanner: Effects on intensity, such as noise and bias.
         seed: Decides the scanner's effects.
         threads: By default, all the cores that the process may use.
@@ -83,14 +74,14 @@ def render(
         box = box_around(before.sum(axis=0) + after.sum(axis=0) > 0, scan.grid, look.reach_mm)
         before, after, grid = cropped(before, box), cropped(after, box), scan.grid.crop(box)
         with blame(describe(image)):
-            fitted = TissueRenderer.fit(scan, box, before, look)
+            fitted = fit_renderer(scan, box, before, look)
         tissues = tissue_labels(after)
         with blame(", ".join(map(describe, wanted))):
             _check_order(tissue_labels(before), tissues)
         subject = Subject.of_tissues(scan, box, tissues)
         acquisition = Acquisition(subject, scanner, seed, painter=partial(fitted.draw, after))
         drawn = acquisition.image(0, None, subject.labels)
-    inputs = {"image": image} | dict(zip(TISSUES, wanted, strict=True))
+    inputs = {"image": image} | dict(zip(TISSUES, wanted, strict=True)) | files_of(look)
     inputs |= {f"baseline {name}": each for name, each in zip(TISSUES, own or (), strict=False)}
     options = {"renderer": look, "scanner": scanner}
     manifest = make_manifest("render", options=options, inputs=inputs, seed=seed)
@@ -121,13 +112,3 @@ def _check_order(before: np.ndarray, after: np.ndarray) -> None:
             "They are far from the scan's own tissues. Give CSF, grey matter and white matter, in "
             "that order and in the scan's space."
         )
-
-
-def painter_of(subject: Subject, source: VolumeSource, look: TissueLook) -> tuple[Painter, dict]:
-    """What draws a subject's baseline from its own fractions, and the record of that."""
-    grid = subject.image.grid
-    fractions = measure_fractions(source, Labels(subject.whole_tissues > 0, grid))
-    box = box_around(fractions.sum(axis=0) > 0, grid, look.reach_mm)
-    with blame(describe(source)):
-        fitted = TissueRenderer.fit(subject.image, box, fractions := cropped(fractions, box), look)
-    return partial(fitted.draw, fractions), fitted.record

@@ -1,7 +1,7 @@
 """Measuring each time point of a series, and keeping it small until its scan is wanted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -83,12 +83,42 @@ def measure(
     spool: Spool,
 ) -> TimePoint:
     """Check a solution, and take its truth."""
-    forward, subject = solution.forward, acquisition.subject
-    if not (least_corner := least_corner_jacobian(forward)) > 0:
+    if not (least_corner := least_corner_jacobian(solution.forward)) > 0:
         raise folding_error(loss)
+    point = time_point(
+        number,
+        time,
+        {"forward": solution.forward, "rate": Image(loss, medium.grid), **solution.diagnostics},
+        acquisition,
+        regions,
+        spool,
+        least_corner=least_corner,
+        asked=np.where(medium.free | ~medium.inside, np.float32(np.nan), loss),
+        moving=medium.inside,
+        fixed=medium.held(0) & medium.held(1),
+        exact=exact,
+    )
+    solver = {"iterations": solution.convergence.steps, "residual": solution.convergence.residual}
+    return replace(point, checks=point.checks | solver)
+
+
+def time_point(
+    number: int,
+    time: float,
+    volumes: Mapping[str, Any],
+    acquisition: Acquisition,
+    regions: Mapping[str, Any],
+    spool: Spool,
+    *,
+    least_corner: float,
+    asked: np.ndarray,
+    moving: np.ndarray,
+    fixed: np.ndarray,
+    exact: bool,
+) -> TimePoint:
+    """`volumes` are 0 outside `moving`, and hold `forward`. `asked` is NaN in free voxels."""
+    forward, subject = volumes["forward"], acquisition.subject
     backward, ratio = invert(forward, check=False), jacobian(forward)
-    asked = np.where(medium.free | ~medium.inside, np.float32(np.nan), loss)
-    fixed = medium.held(0) & medium.held(1)
     checks = check_deformation(
         forward, backward, ratio, least_corner=least_corner, asked=asked, fixed=fixed, exact=exact
     )
@@ -102,10 +132,8 @@ def measure(
         apparent=acquisition.apparent_ratio(number, forward),
         time=time,
     )
-    volumes = {"forward": forward, "rate": Image(loss, medium.grid), **solution.diagnostics}
-    solver = {"iterations": solution.convergence.steps, "residual": solution.convergence.residual}
-    packed = {name: _Packed(volume, medium.inside, spool) for name, volume in volumes.items()}
-    return TimePoint(number, time, truth, asdict(checks) | solver, packed)
+    packed = {name: _Packed(volume, moving, spool) for name, volume in volumes.items()}
+    return TimePoint(number, time, truth, asdict(checks), packed)
 
 
 def strongest_change(loss: np.ndarray, grid: Grid) -> np.ndarray:

@@ -34,7 +34,7 @@ from knownbrain.simulate.cortices import (
 )
 from knownbrain.simulate.fractions import Fractions, as_triple
 from knownbrain.simulate.levels import Levels
-from knownbrain.simulate.render import Renderer, as_look
+from knownbrain.simulate.looks import Renderer, as_look, files_of, qualified
 
 MAX_LEVELS = 99
 _MUCH_CAPPED = 0.2
@@ -78,7 +78,7 @@ def simulate_thinning(
         label_table: A table of id, name and tissue class, if `seg` is not FreeSurfer's.
         mask: The intracranial space.
         fractions: The scan's CSF, grey and white matter. By default `prepare` finds them.
-        render: `"tissue"`, or a `TissueLook` with its options.
+        render: `"tissue"`, `"cascade"` or `"gan"`, or a `TissueLook` or `LearnedLook`.
         scanner: Noise, bias, movement and the like.
         seed: Decides the scanner's effects.
         threads: By default, all the cores that the process may use.
@@ -138,7 +138,7 @@ def simulate_thinning(
         inputs |= {
             f"{side}.{role}": path for side, path in zip(HEMISPHERES, pair or (), strict=False)
         }
-    inputs |= dict(zip(("csf", "gm", "wm"), triple or (), strict=False))
+    inputs |= dict(zip(("csf", "gm", "wm"), triple or (), strict=False)) | files_of(look)
     manifest = make_manifest("thin", options=options, inputs=inputs, seed=seed) | {
         "regions": regions,
         "notices": notices,
@@ -153,7 +153,7 @@ def simulate_thinning(
     }
     follow_ups = (partial(series.follow_up, each, threads) for each in measured)
     scans = Scans([partial(series.baseline, threads), *follow_ups])
-    return Result(scans=scans, truth=truth, manifest=manifest)
+    return Result(scans=scans, truth=qualified(truth, look), manifest=manifest)
 
 
 def _as_levels(levels: Any) -> list[float]:

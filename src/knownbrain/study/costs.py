@@ -8,12 +8,14 @@ import numpy as np
 from knownbrain.anatomy.alignment import grid_around
 from knownbrain.anatomy.atlas import TISSUE_LABELS, Atlas
 from knownbrain.anatomy.segmentation import Segmentation
+from knownbrain.appearance.learned.look import NETWORKS
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid
 from knownbrain.core.notices import hushed, notify
 from knownbrain.formats.raw import read_raw
 from knownbrain.formats.volumes import load_labels
 from knownbrain.simulate.inputs import read_label_table
+from knownbrain.simulate.looks import as_look
 from knownbrain.simulate.variability.model import load_variability
 from knownbrain.study.sessions import scan_and_labels
 from knownbrain.study.spec import Baseline, Group, Spec, Variability
@@ -93,6 +95,10 @@ def _of_a_subject(spec: Spec, group: Group) -> tuple[float, float, float, float]
         else:
             seconds += later * 1e-6 * (3 * moving + (0.1 + 0.6 * moved) * voxels)
             disk += spec.fields * later * (24 * moving + 22 * moved * voxels)
+        if group.render in NETWORKS:  # they work at 1 mm, whatever the scan's voxels
+            as_look(group.renderer)
+            seconds += scans * (25 if group.render == "cascade" else 10)
+            memory += 1e9
         if group.variability:
             seconds += 4 + 1e-6 * voxels * (0.9 + 0.7 * later)
             disk += spec.fields * voxels * (24 + 22 * later)

@@ -60,8 +60,8 @@ def _share(subject: Subject, what: str, shares: Any) -> float:
 
 
 def _changes(subject: Subject) -> list[Any]:
-    group, like = subject.group, subject.baseline and subject.baseline.like
-    changes: list[Any] = [Like(like)] if like else []
+    group, own = subject.group, subject.baseline
+    changes: list[Any] = [Like(own.like, mode=own.like_mode)] if own and own.like else []
     for region, rates in group.rates.items():
         onset = rates.onset or group.onset
         start = (
@@ -93,7 +93,12 @@ def anatomy_of(subject: Subject) -> Series | None:
     if own is None:
         return None
     image, seg = scan_and_labels(own)
-    common |= {"seg": seg, "label_table": own.label_table, "mask": own.mask}
+    common |= {
+        "seg": seg,
+        "label_table": own.label_table,
+        "mask": own.mask,
+        "render": group.renderer,
+    }
     if thinning := group.thinning:
         common |= {
             name: getattr(own, name) for name in ("subject", "white", "pial", "annot", "fractions")
@@ -109,7 +114,6 @@ def anatomy_of(subject: Subject) -> Series | None:
             rates=_changes(subject),
             times=group.follow_ups,
             model=group.model or "biomechanical",
-            render=group.render or "resample",
             intensity_from=own.rescans,
             **common,
         )

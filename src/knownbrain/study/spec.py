@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
+from knownbrain.appearance.learned.look import NETWORKS, LearnedLook
 from knownbrain.appearance.scanner import Scanner
 from knownbrain.core.errors import InputError, blame
 from knownbrain.diffusion.pathology import Pathology
@@ -17,6 +18,7 @@ from knownbrain.results.studies import FORMAT_VERSION
 from knownbrain.simulate.cortices import MOST_THINNING_MM
 from knownbrain.simulate.dwi.protocol import Protocol
 from knownbrain.simulate.dwi.units import Unit
+from knownbrain.simulate.like import LikeMode
 from knownbrain.simulate.series import as_times
 from knownbrain.study.baselines import in_bids_folder
 from knownbrain.study.values import File, Numbers, Rates, Shares, Table
@@ -55,6 +57,7 @@ class Baseline(Table):
     mask: File | None = None
     rescans: list[File] = Field(default_factory=list)
     like: File | None = None
+    like_mode: LikeMode | None = None
     subject: File | None = None  # a FreeSurfer folder
     white: Pair | None = None
     pial: Pair | None = None
@@ -153,7 +156,8 @@ class Group(Table):
     spheres: list[Sphere] = Field(default_factory=list)
     onset: Numbers | None = None
     model: Literal["biomechanical", "jacobian"] | None = None
-    render: Literal["resample", "tissue"] | None = None
+    render: Literal["resample", "tissue", "cascade", "gan"] | None = None
+    weights: File | None = None
     thinning: Thinning | None = None
     diffusion: Diffusion | None = None
     scanner: Effects = Effects()
@@ -185,6 +189,12 @@ class Group(Table):
             and self.scanner != Effects(),
             "Spheres have no onset. Give it to single rates.": self.spheres and self.onset,
             "Sampled brains are resampled. Leave out render.": self.variability and self.render,
+            "Weights are for the cascade or the GAN. Give render too.": self.weights
+            and self.render not in NETWORKS,
+            "A scaled field is the whole change. Leave out rates, spheres and model.": (
+                any(b.like_mode == "field" for b in self.baselines) and (changes or self.model)
+            ),
+            "A like_mode needs a like.": any(b.like_mode and not b.like for b in self.baselines),
             "Thinning needs baselines with a subject, or with white and pial.": self.thinning
             and not (surfaces and all(surfaces)),
             "Thinning has levels, and no rates, times, model, rescans or diffusion.": self.thinning
@@ -203,6 +213,12 @@ class Group(Table):
         if found := [text for text, is_so in faults.items() if is_so]:
             raise InputError(" ".join(found))
         return self
+
+    @property
+    def renderer(self) -> Any:
+        if self.render in ("cascade", "gan"):
+            return LearnedLook(self.render, weights=self.weights)
+        return self.render or ("tissue" if self.thinning else "resample")
 
     @property
     def is_anatomical(self) -> bool:

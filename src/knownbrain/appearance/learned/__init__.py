@@ -1,0 +1,1 @@
+"""The renderers that are networks. All but `look`, `canvas` and `protocol` need torch."""

@@ -1,0 +1,87 @@
+"""Who is trained on: from scans, BIDS folders and lists, split by person."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from knownbrain.core.errors import InputError, blame
+from knownbrain.core.notices import notify
+from knownbrain.formats.bids import t1_scans
+from knownbrain.formats.raw import describe, require_file
+from knownbrain.formats.tables import read_table
+from knownbrain.formats.volumes import VolumeSource
+from knownbrain.results.manifest import fingerprint
+
+Scans: TypeAlias = VolumeSource | Sequence[VolumeSource] | Mapping[str, Sequence[VolumeSource]]
+_LISTS = (".csv", ".tsv", ".txt", ".xlsx")
+_IMAGE = {"image": ("image", "scan", "t1", "t1w", "path", "file", "filename")}
+_OPTIONAL = {"subject": ("subject", "participant_id", "person", "id"), "mask": ("mask",)}
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    person: str
+    image: VolumeSource
+    mask: VolumeSource | None = None
+
+
+def people_of(scans: Scans) -> list[list[Visit]]:
+    """Each person's visits, in the order given. A scan on its own is a person."""
+    if isinstance(scans, Mapping):
+        visits = [Visit(str(who), scan) for who, own in scans.items() for scan in _listed(own)]
+    else:
+        visits = [visit for n, item in enumerate(_listed(scans)) for visit in _visits(item, n)]
+    if not visits:
+        raise InputError("There is no scan to train on. Give scans, a BIDS folder or a list.")
+    people: dict[str, list[Visit]] = {}
+    seen = set()
+    for visit in visits:
+        for source in (visit.image, visit.mask):
+            if isinstance(source, str | os.PathLike):
+                with blame(describe(source)):
+                    require_file(source)
+        # A copy under another name could put one person on both sides of the split.
+        if (checksum := fingerprint(visit.image)["sha256"]) in seen:
+            notify(f"{describe(visit.image)} is the same as an earlier scan, and is left out.")
+        else:
+            people.setdefault(visit.person, []).append(visit)
+        seen.add(checksum)
+    return list(people.values())
+
+
+def _listed(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, Sequence) and not isinstance(items, str) else [items]
+
+
+def _visits(source: VolumeSource, number: int) -> list[Visit]:
+    if not isinstance(source, str | os.PathLike):
+        return [Visit(f"scan {number + 1}", source)]
+    path = Path(source).expanduser()
+    if path.is_dir():
+        return [Visit(who, scan) for who, own in t1_scans(path).items() for scan in own]
+    if not path.name.lower().endswith(_LISTS):
+        return [Visit(str(path), path)]
+    visits = []
+    for line, row in read_table(path, _IMAGE, _OPTIONAL).rows:
+        if not row["image"] or row.get("subject") == "":
+            raise InputError(f"{source}: Line {line} lacks its image or its subject. Fill it in.")
+        image, mask = (path.parent / Path(row.get(k, "")).expanduser() for k in ("image", "mask"))
+        masked = row.get("mask", "").casefold() not in ("", "n/a")
+        visits.append(Visit(row.get("subject", str(image)), image, mask if masked else None))
+    return visits
+
+
+def held_out(count: int, share: float, seed: int) -> set[int]:
+    """Who validates: at least one person, if that leaves one to train on."""
+    held = min(max(round(share * count), 1), count - 1) if share else 0
+    if not held:
+        notify(
+            "Nobody is held out, so the validation loss is that of the training scans, and does "
+            "not show overfitting.",
+            routine=not share,
+        )
+    return set(np.random.default_rng(seed).permutation(count)[:held].tolist())
