@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -47,7 +48,8 @@ def watched(study, out):
             except psutil.NoSuchProcess:
                 continue
             memory[len(list(out.glob("sub-*")))] = used / 1e9
-            time.sleep(0.5)
+            with suppress(subprocess.TimeoutExpired):  # looking takes time from the workers
+                run.wait(2)
     assert run.returncode == 0
     return time.perf_counter() - start, memory
 
@@ -64,9 +66,10 @@ def in_a_pool(study, out):
         pool.map(plainly, tasks, chunksize=1)
 
 
-def overhead(work, count):
+def overhead(work, count, voxel_mm):
+    work.mkdir()
     image, seg = freesurfer_subject()
-    kb.save_volume(small := coarse(kb.load_image(image), 3.5), work / "t1.nii.gz")
+    kb.save_volume(small := coarse(kb.load_image(image), voxel_mm), work / "t1.nii.gz")
     kb.save_volume(resample(kb.load_labels(seg), small.grid), work / "seg.nii.gz")
     text = STUDY.format(count=count, image="t1.nii.gz", seg="seg.nii.gz", times=[1])
     (study := work / "small.toml").write_text(text)
@@ -97,5 +100,6 @@ def costs(work):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        overhead(Path(scratch), int(sys.argv[1]) if sys.argv[1:] else 500)
+        for mm in (3.5, 2):
+            overhead(Path(scratch, f"{mm} mm"), int(sys.argv[1]) if sys.argv[1:] else 500, mm)
         costs(Path(scratch))

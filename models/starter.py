@@ -16,8 +16,8 @@ from knownbrain.appearance.learned.look import starter_weights
 # for validation, so the epochs are fixed.
 SHARED = {"width": 8, "batch": 2, "patches": 1000, "decay": True, "validation": 0, "patience": 100}
 TRAINING = {
-    "cascade": kb.Training(epochs=22, rate=1.5e-3, **SHARED),
-    "gan": kb.Training(epochs=20, rate=1e-3, **SHARED),
+    "cascade": kb.Training(epochs=14, rate=1.5e-3, **SHARED),
+    "gan": kb.Training(epochs=16, rate=1e-3, **SHARED),
 }
 
 if __name__ == "__main__":

@@ -32,6 +32,10 @@ def train(
         Literal["cascade", "cascade-mse", "added-mse", "cgan-mse"] | None,
         typer.Option(help="Bernal's cascade, or a set-up that the paper compares with it."),
     ] = None,
+    own_maps: Annotated[
+        bool | None,
+        typer.Option(help="Show the cascade the baseline's maps, unlike the paper. [default: yes]"),
+    ] = None,
     width: Annotated[int | None, option("N", "Channels of the first level. [default: 16]")] = None,
     voxel_size: Annotated[float | None, option("MM", "Of the common grid. [default: 1]")] = None,
     epochs: Annotated[int, option("N", "At most.")] = 100,
@@ -68,6 +72,7 @@ def train(
             share = parse_share(validation)
         training = kb.Training(
             setup=setup,
+            own_maps=own_maps,
             width=width,
             voxel_size=voxel_size,
             epochs=epochs,

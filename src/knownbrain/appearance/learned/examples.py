@@ -61,9 +61,11 @@ class Examples:
     augment: bool
 
     def batch(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """What the network is given (count, 4, ...), and what it should draw (count, 1, ...)."""
+        """What the network is given (count, 7, ...), and what it should draw (count, 1, ...)."""
         pairs = [self._pair(rng) for _ in range(count)]
-        given = np.array([[before[0], *after[1:]] for before, after in pairs], np.float32)
+        given = np.array(
+            [[before[0], *after[1:], *before[1:]] for before, after in pairs], np.float32
+        )
         if not self.paired:
             given[:, 0] = 0
         return given, np.array([after[:1] for _, after in pairs], np.float32)

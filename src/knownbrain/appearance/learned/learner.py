@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from knownbrain.appearance.learned.networks import CRITICS, GENERATORS
+from knownbrain.appearance.learned.networks import CRITICS, generator_of
 from knownbrain.appearance.learned.protocol import SETUPS, Design
 from knownbrain.appearance.learned.weights import Weights
 
@@ -36,7 +36,7 @@ class Learner:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(np.random.default_rng(seed).integers(2**62)))
             nets = {name: CRITICS[name](5, design.width) for name in self.setup.critics if name}
-            fresh = GENERATORS[design.generator](design.width)
+            fresh = generator_of(design)
         self.generator = first.generator() if first else fresh
         self.nets = nn.ModuleDict(nets | {"generator": self.generator}).to(device)
         betas = (0.5, 0.999) if nets else (0.9, 0.999)
@@ -48,10 +48,10 @@ class Learner:
         """Learn from one batch, and return its loss in the voxels."""
         given, target = self._tensors(batch)
         drawn = self.generator(given)
-        loss = total = voxel_loss(self.setup.loss, drawn, target, given[:, 1:])
+        loss = total = voxel_loss(self.setup.loss, drawn, target, given[:, 1:4])
         if name := self.setup.critics[stage]:  # a least-squares GAN
             critic = self.nets[name]
-            real, fake = (torch.cat([image, given], dim=1) for image in (target, drawn))
+            real, fake = (torch.cat([image, given[:, :4]], dim=1) for image in (target, drawn))
             doubt = (critic(real) - 1).square().mean() + critic(fake.detach()).square().mean()
             self._descend(name, doubt / 2, rate / 5)
             critic.requires_grad_(False)
@@ -74,7 +74,7 @@ class Learner:
         """The loss in the voxels, and the pictures."""
         given, target = self._tensors(batch)
         drawn = self.generator(given)
-        loss = voxel_loss(self.setup.loss, drawn, target, given[:, 1:])
+        loss = voxel_loss(self.setup.loss, drawn, target, given[:, 1:4])
         return loss.item(), drawn[:, 0].cpu().numpy()
 
     def _tensors(self, batch: Batch) -> list[Tensor]:

@@ -1,6 +1,7 @@
 """The U-Net of Bernal et al., the generators that are made of it, and the two discriminators.
 
-Tensors are (batch, channel, X, Y, Z). A generator takes the baseline and then the three maps.
+Tensors are (batch, channel, X, Y, Z). A generator takes seven channels: the baseline, the three
+maps to draw, and the baseline's own three.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from knownbrain.appearance.learned.canvas import LANDMARKS
+from knownbrain.appearance.learned.protocol import Design
 
 
 class Block(nn.Module):
@@ -61,15 +63,23 @@ def _centred(x: Tensor) -> Tensor:
     return (4 * x - 2).contiguous(memory_format=torch.channels_last_3d)
 
 
+def _shown(x: Tensor, tissues: list[int], own_maps: bool) -> Tensor:
+    """The baseline, some tissues' maps, and with `own_maps` how far those have changed."""
+    changes = [0.5 + 1.5 * (x[:, tissues] - x[:, [n + 3 for n in tissues]])] if own_maps else []
+    return torch.cat([x[:, [0, *tissues]], *changes], dim=1)
+
+
 class Added(nn.Module):
     """One U-Net for each tissue, which sees the baseline and that tissue's map."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, own_maps: bool) -> None:
         super().__init__()
-        self.branches = nn.ModuleList(UNet(2, width) for _ in range(3))
+        self.own_maps = own_maps
+        self.branches = nn.ModuleList(UNet(2 + own_maps, width) for _ in range(3))
 
     def corrections(self, x: Tensor) -> Tensor:
-        return torch.cat([net(x[:, [0, n]]) for n, net in enumerate(self.branches, 1)], dim=1)
+        found = [net(_shown(x, [n], self.own_maps)) for n, net in enumerate(self.branches, 1)]
+        return torch.cat(found, dim=1)
 
     def forward(self, x: Tensor) -> Tensor:
         return x[:, :1] + self.corrections(x).sum(dim=1, keepdim=True)
@@ -78,24 +88,26 @@ class Added(nn.Module):
 class Cascade(Added):
     """A fourth U-Net merges the three. The channels that it returns are the result, then theirs."""
 
-    def __init__(self, width: int) -> None:
-        super().__init__(width)
+    def __init__(self, width: int, own_maps: bool) -> None:
+        super().__init__(width, own_maps)
         self.merger = UNet(3, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        drafts = x[:, :1] + self.corrections(x)
-        return torch.cat([drafts.mean(dim=1, keepdim=True) + self.merger(drafts), drafts], dim=1)
+        drafts, maps = x[:, :1] + self.corrections(x), x[:, 1:4]
+        shares = maps / maps.sum(dim=1, keepdim=True).clamp(min=0.05)
+        parts = shares * drafts
+        return torch.cat([parts.sum(dim=1, keepdim=True) + self.merger(parts), drafts], dim=1)
 
 
 class Single(nn.Module):
     """One U-Net that sees the baseline and all the maps."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, own_maps: bool) -> None:
         super().__init__()
-        self.net = UNet(4, width)
+        self.own_maps, self.net = own_maps, UNet(4 + 3 * own_maps, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x[:, :1] + self.net(x)
+        return x[:, :1] + self.net(_shown(x, [1, 2, 3], self.own_maps))
 
 
 class FromMaps(nn.Module):
@@ -106,15 +118,14 @@ class FromMaps(nn.Module):
         self.net = UNet(3, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        return sum(level * x[:, [n]] for n, level in enumerate(LANDMARKS, 1)) + self.net(x[:, 1:])
+        return sum(level * x[:, [n]] for n, level in enumerate(LANDMARKS, 1)) + self.net(x[:, 1:4])
 
 
-GENERATORS: dict[str, Callable[[int], nn.Module]] = {
-    "cascade": Cascade,
-    "added": Added,
-    "single": Single,
-    "maps": FromMaps,
-}
+def generator_of(design: Design) -> nn.Module:
+    if design.generator == "maps":
+        return FromMaps(design.width)
+    kinds = {"cascade": Cascade, "added": Added, "single": Single}
+    return kinds[design.generator](design.width, design.own_maps)
 
 
 class PatchCritic(nn.Module):

@@ -22,7 +22,7 @@ def _window() -> np.ndarray:
 
 
 def predict(net: nn.Module, inputs: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The network's picture of `inputs` (4, X, Y, Z), in and near the `wanted` voxels.
+    """The network's picture of `inputs` (7, X, Y, Z), in and near the `wanted` voxels.
 
     Elsewhere it is the first channel.
     """

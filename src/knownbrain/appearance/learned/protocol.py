@@ -30,9 +30,10 @@ _COUNTS = {"width": MAX_WIDTH, "epochs": 100_000, "patience": 100_000, "batch": 
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
-    """The options of `train`. The defaults are the protocol of Bernal et al."""
+    """The options of `train`. The defaults of the protocol are those of Bernal et al."""
 
     setup: SetupName | None = None  # of the cascade: the paper's own, or one that it compares
+    own_maps: bool | None = None  # show the cascade the baseline's maps too. By default, yes
     width: int | None = None  # channels of the first level: 16, or those of the first weights
     voxel_size: float | None = None  # in mm: 1, or that of the first weights
     epochs: int = 100
@@ -62,19 +63,22 @@ class Training:
 
     def settled(self, network: str, first: "Design | None") -> tuple["Training", "Design"]:
         """With the defaults that depend on the network, and on the weights that it starts from."""
-        if network == "gan" and self.setup:
-            raise InputError("The set-ups are those of the cascade. Leave --setup out.")
-        usual = first or Design(network, network, 16, 1.0)
+        if network == "gan" and (self.setup or self.own_maps):
+            raise InputError("--setup and --own-maps are options of the cascade. Leave them out.")
+        usual = first or Design(network, network, 16, 1.0, network == "cascade")
         design = Design(
             network,
             self.setup or usual.setup,
             int(self.width or usual.width),
             float(self.voxel_size or usual.voxel_mm),
+            usual.own_maps if self.own_maps is None else bool(self.own_maps),
         )
-        if first and (design.generator, design.width) != (first.generator, first.width):
+        if first and any(
+            getattr(design, n) != getattr(first, n) for n in ("generator", "width", "own_maps")
+        ):
             raise InputError(
                 f"The first weights have the set-up {first.setup} and the width {first.width}. "
-                "Leave --setup and --width out, or start afresh."
+                "Leave --setup, --width and --own-maps out, or start afresh."
             )
         rate = self.rate or (3.96e-5 if first else 1e-3)
         decay = network == "gan" if self.decay is None else self.decay
@@ -89,6 +93,7 @@ class Design:
     setup: str
     width: int
     voxel_mm: float
+    own_maps: bool = False
 
     @property
     def generator(self) -> str:

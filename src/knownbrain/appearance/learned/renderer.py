@@ -8,7 +8,7 @@ from scipy import ndimage
 from torch import nn
 
 from knownbrain.anatomy.smoothing import blur
-from knownbrain.appearance.contrast import Contrast
+from knownbrain.appearance.contrast import Contrast, blurred
 from knownbrain.appearance.learned.canvas import Canvas, as_fractions, restored, standardised
 from knownbrain.appearance.learned.devices import device_of
 from knownbrain.appearance.learned.look import LearnedLook
@@ -23,6 +23,7 @@ from knownbrain.fields.warp import warp
 
 _FEATHER_MM = 1.0
 _TRACE = 1e-4
+_LEAST_COVER = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,18 +84,25 @@ class LearnedRenderer:
         return padded(warp(whole, pull), whole.grid, whole.data).data[self.box]
 
     def _drawn(self, fractions: np.ndarray) -> np.ndarray:
-        contrast, canvas, real = self.contrast, self.canvas, self.scan.within(self.box)
-        maps = [blur(part, self._grid, contrast.sigma_mm) for part in fractions]
-        cover = np.maximum(sum(maps), 0.5)
-        standard = standardised(real, contrast)
-        baseline = canvas.put(standard * sum(maps) * self.design.sees_baseline)
-        shown = as_fractions(stacked(canvas.put(part) for part in maps))
-        picture = predict(self.net, np.array([baseline, *shown]), shown.sum(axis=0) > 0.25)
+        contrast, canvas = self.contrast, self.canvas
+        cover, maps = self._shown(fractions)
+        cover, wanted = np.maximum(cover, _LEAST_COVER), maps.sum(axis=0) > _LEAST_COVER
         if not self.design.sees_baseline:
+            picture = predict(self.net, np.array([0 * maps[0], *maps]), wanted)
             return restored(canvas.take(picture) / cover, contrast)
+        real, (own_cover, own_maps) = self.scan.within(self.box), self._shown(self.own)
+        standard = standardised(real, contrast)
+        baseline = canvas.put(standard * own_cover)
+        picture = predict(self.net, np.array([baseline, *maps, *own_maps]), wanted)
         # Only the change comes back from the canvas, so a finer scan keeps its detail.
-        after = standard + canvas.take(picture - baseline) / cover
-        return real + restored(after, contrast) - restored(standard, contrast)
+        after = (standard * own_cover + canvas.take(picture - baseline)) / cover
+        clipped = real - restored(standard, contrast)
+        return restored(after, contrast) + clipped * self.own.sum(axis=0)
+
+    def _shown(self, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Under the scan's point spread: their sum in the box, and the maps on the canvas."""
+        maps = blurred(fractions, self._grid, self.contrast.sigma_mm)
+        return np.sum(maps, axis=0), as_fractions(stacked(map(self.canvas.put, maps)))
 
     def _share(self, fractions: np.ndarray) -> np.ndarray:
         """All of the tissue is the network's. The outer CSF fades into the real head."""

@@ -12,7 +12,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from knownbrain.appearance.learned.networks import GENERATORS
+from knownbrain.appearance.learned.networks import generator_of
 from knownbrain.appearance.learned.protocol import MAX_WIDTH, SETUPS, Design
 from knownbrain.core.errors import InputError, blame
 from knownbrain.formats.raw import require_file
@@ -33,7 +33,7 @@ class Weights:
 
     def generator(self) -> nn.Module:
         with torch.device("meta"):  # spares the random start, and the caller's random state
-            net = GENERATORS[self.design.generator](self.design.width)
+            net = generator_of(self.design)
         net.load_state_dict({k: v.float().clone() for k, v in self.values.items()}, assign=True)
         return net
 

@@ -27,7 +27,7 @@ def page(
     middle = drawn.shape[-1] // 2
     patches = []
     for (baseline, *maps), (target,), own in zip(
-        given[..., middle], targets[..., middle], drawn[..., middle], strict=True
+        given[:, :4, ..., middle], targets[..., middle], drawn[..., middle], strict=True
     ):
         shown = {"Baseline": picture(baseline, 0, 1.1, GREY)} if design.sees_baseline else {}
         shown["Maps: CSF blue, GM red, WM green"] = colour_picture(np.dstack([*maps[1:], maps[0]]))
