@@ -15,6 +15,7 @@ from statsmodels.stats.power import TTestIndPower, TTestPower
 from tensors import cohort
 
 import knownbrain as kb
+from knownbrain.core.text import parse_number
 from knownbrain.formats.vertex_data import load_values, save_values
 from knownbrain.scoring import overlap, statistics
 from knownbrain.scoring.datasets import _in_bids
@@ -289,3 +290,19 @@ def test_doubtful_tables_are_refused(series, tmp_path, text, words):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(kb.InputError, match=words):
         kb.score(series, measured=tmp_path / "t.csv")
+
+
+def test_a_wide_table_may_have_remarks_grouped_digits_and_its_scans_anywhere(tmp_path):
+    path = tmp_path / "wide.csv"
+    path.write_text('wm;Remarks;Scan;gm\n"512,345.5";fine;01;1 234\n1.512.345;;02;4.021,5\n')
+    found = read_measurements(path, "volume", lambda text: text in ("01", "02"))
+    assert {(r.scan, r.region): r.value for r in found} == {
+        ("01", "wm"): 512345.5,
+        ("01", "gm"): 1234,
+        ("02", "wm"): 1512345,
+        ("02", "gm"): 4021.5,
+    }
+    for doubtful in ("1,234,5", "12 34", "1.234.5", "0,123.4", "1,234.567,8"):
+        with pytest.raises(kb.InputError, match="not a number"):
+            parse_number(doubtful)
+    assert parse_number("1,234") == 1.234

@@ -8,6 +8,11 @@ from knownbrain.core.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?(\d{1,30}[.,]?\d{0,30}|[.,]\d{1,30})(e[+-]?\d{1,2})?", re.IGNORECASE)
 
+# Thousands are set apart beyond doubt: by spaces or apostrophes, twice, or before a decimal mark.
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?=([ '\u2019]|[.,](?=\d{3}[.,])))(?:\1\d{3})+(?:(?!\1)[.,]\d+)?"
+)
+
 
 def name_key(name: str) -> str:
     """The same for `Left-Hippocampus`, `left hippocampus` and `LEFT_HIPPOCAMPUS`."""
@@ -20,7 +25,9 @@ def _tidy(text: str) -> str:
 
 def parse_number(text: str) -> float:
     """A finite number, with a decimal point or a decimal comma."""
-    if not _NUMBER.fullmatch(tidy := _tidy(text)):
+    if grouped := _GROUPED.fullmatch(tidy := _tidy(text)):
+        tidy = tidy.replace(grouped[1], "")
+    if not _NUMBER.fullmatch(tidy):
         raise InputError(f"'{text}' is not a number.")
     return float(tidy.replace(",", "."))
 

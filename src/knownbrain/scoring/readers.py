@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from knownbrain.core.errors import InputError, blame
+from knownbrain.core.notices import notify
 from knownbrain.core.text import name_key, parse_number
 from knownbrain.formats.tables import NoTableError, is_workbook, read_table, read_text, readings_of
 from knownbrain.scoring.names import measure_of
@@ -148,8 +149,7 @@ def _wide(path: Path, measure: str | None, is_scan: Callable[[str], bool]) -> It
         raise InputError(
             "No measurements were found in it. Start a table with: scan, region, measure, value."
         )
-    if not any(is_scan(row[0]) for row in rows[1:]) and any(map(is_scan, rows[0][1:])):
-        rows = [list(column) for column in zip(*rows, strict=True)]
+    rows = _by_scan(rows, is_scan)
     (first, *regions), tool = rows[0], path.stem
     if (match := _FIRST_CELL.fullmatch(first)) and (match[1] != first or first == "volume"):
         if match[1].lower() not in ("volume", "thickness"):
@@ -166,8 +166,23 @@ def _wide(path: Path, measure: str | None, is_scan: Callable[[str], bool]) -> It
             raise InputError("It holds standard deviations. Give result-thick.csv.")
         thick = "thick" in stem or any("thickness" in region.lower() for region in regions)
         tool, measure = "DL+DiReCT", "thickness" if thick else "volume_mm3"
+    for n, (region, *cells) in enumerate(list(zip(*rows, strict=True))[1:]):
+        filled = [cell for cell in cells if not _NO_VALUE.fullmatch(cell.strip())]
+        if filled and not any(re.match(r"\W*\d", cell) for cell in filled):
+            notify(f"{path}: Its column '{region}' holds no numbers, and is left out.")
+            regions[n] = ""
     for scan, *values in rows[1:]:
         for region, value in zip(regions, values, strict=True):
             if region and [scan, *values] != rows[0]:
                 with blame(f"{scan}, {region}"):
                     yield _reading(tool, scan, region, measure, value)
+
+
+def _by_scan(rows: list[list[str]], is_scan: Callable[[str], bool]) -> list[list[str]]:
+    """The same cells with a row for each scan, and the scans in the first column."""
+    headings = [name_key(cell) for cell in rows[0]]
+    if named := [headings.index(word) for word in _OPTIONAL["scan"] if word in headings]:
+        rows = [[row[named[0]], *row[: named[0]], *row[named[0] + 1 :]] for row in rows]
+    if not any(is_scan(row[0]) for row in rows[1:]) and any(map(is_scan, rows[0][1:])):
+        return [list(column) for column in zip(*rows, strict=True)]
+    return rows

@@ -287,6 +287,8 @@ def _in_words(fault: Any) -> str:
     steps = [s for s in fault["loc"] if isinstance(s, int) or "[" not in s]
     place = "".join(f"[{s + 1}]" if isinstance(s, int) else f".{s}" for s in steps).lstrip(".")
     text = fault["msg"].removeprefix("Value error, ").rstrip(".") + "."
+    if fault["type"] == "string_pattern_mismatch":
+        text = "Give a name of up to 61 letters, digits, spaces, - and _."
     if fault["type"] == "extra_forbidden":
         tables = (
             Spec,

@@ -66,12 +66,16 @@ def _visits(source: VolumeSource, number: int) -> list[Visit]:
     if not path.name.lower().endswith(_LISTS):
         return [Visit(str(path), path)]
     visits = []
-    for line, row in read_table(path, _IMAGE, _OPTIONAL).rows:
+    table = read_table(path, _IMAGE, _OPTIONAL)
+    if "subject" not in table.headings:
+        notify(f"{source}: It has no column `subject`, so each scan counts as another person's.")
+    for line, row in table.rows:
         if not row["image"] or row.get("subject") == "":
             raise InputError(f"{source}: Line {line} lacks its image or its subject. Fill it in.")
         image, mask = (path.parent / Path(row.get(k, "")).expanduser() for k in ("image", "mask"))
         masked = row.get("mask", "").casefold() not in ("", "n/a")
-        visits.append(Visit(row.get("subject", str(image)), image, mask if masked else None))
+        who = row["subject"].casefold() if "subject" in row else str(image)
+        visits.append(Visit(who, image, mask if masked else None))
     return visits
 
 
