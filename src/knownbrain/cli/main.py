@@ -60,7 +60,7 @@ def _options(
     """Make brain MRI whose true change is known. Start with: knownbrain demo"""
 
 
-def main() -> None:
+def run() -> None:
     # SLURM ends a job with SIGTERM. As an exception, it lets half-written output be removed.
     for ending in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
         if signal.getsignal(ending) == signal.SIG_DFL:  # nohup's choice stands

@@ -12,7 +12,7 @@ from knownbrain.core.text import parse_share
 
 
 def train(
-    network: Annotated[Literal["cascade", "gan"], typer.Argument(metavar="cascade|gan")],
+    network: Annotated[Literal["cascade", "gan"], typer.Argument(metavar="NETWORK")],
     scans: Annotated[
         list[Path],
         typer.Argument(

@@ -55,3 +55,7 @@ def measure_of(name: str) -> tuple[str, float]:
             "or pbvc for changes, and volume, thickness, fa or md for absolute values."
         )
     return found
+
+
+def file_name(tool: str) -> str:
+    return re.sub(r"[^\w+-]+", "_", tool)

@@ -18,6 +18,7 @@ from knownbrain.core.threads import thread_count
 from knownbrain.results.folder import whole_folder
 from knownbrain.scoring.answers import known_files
 from knownbrain.scoring.datasets import Dataset, Entry
+from knownbrain.scoring.names import file_name
 
 _FILES = {
     "image": "image.nii.gz",
@@ -112,7 +113,7 @@ def run_tool(
     jobs, entries = {}, {entry.id: entry for entry in dataset.entries}
     for entry in dataset.entries:
         if (places := _places(entry, used)) is not None:
-            folder = work / re.sub(r"[^\w+-]+", "_", tool) / entry.id
+            folder = work / file_name(tool) / entry.id
             if folder.exists() and not (folder / _STAMP).exists():
                 raise InputError(
                     f"{folder}: knownbrain did not make this folder. Give another --work."

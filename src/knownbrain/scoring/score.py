@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeAlias, get_args
 
+from knownbrain.core.arguments import as_list
 from knownbrain.core.cluster import Cluster
 from knownbrain.core.errors import InputError, KnownbrainError, require_choice
 from knownbrain.core.notices import collect_notices, notify, progress
@@ -61,7 +62,7 @@ def score(
     require_choice("column of the truth", truth, get_args(Column))
     by_tool: Any = measured if isinstance(measured, Mapping) else {None: measured}
     files = [
-        (tool, Path(path).expanduser()) for tool, own in by_tool.items() for path in _listed(own)
+        (tool, Path(path).expanduser()) for tool, own in by_tool.items() for path in as_list(own)
     ]
     commands, power = (
         {tool: words_of(command) for tool, command in (run or {}).items()},
@@ -73,7 +74,7 @@ def score(
         measure_of(measure)
 
     with collect_notices() as notices, ExitStack() as stack:
-        dataset = Dataset(_listed(folders))
+        dataset = Dataset(as_list(folders))
         answers = Answers(dataset, measure)
         for n, (tool, path) in enumerate(files):
             progress(f"Reading {path.name}", n / len(files))
@@ -123,7 +124,3 @@ def score(
         _maps=maps,
         _dataset=dataset,
     )
-
-
-def _listed(given: Any) -> list[Any]:
-    return [given] if isinstance(given, str | os.PathLike) else list(given)

@@ -1,7 +1,6 @@
 """The scores, and their folder."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
@@ -15,6 +14,7 @@ from knownbrain.results.manifest import write_manifest
 from knownbrain.results.outputs import Output
 from knownbrain.results.truth import write_table
 from knownbrain.scoring.datasets import Dataset
+from knownbrain.scoring.names import file_name
 from knownbrain.scoring.pairing import Pair
 from knownbrain.scoring.surfaces import TMap
 from knownbrain.scoring.tables import (
@@ -58,7 +58,7 @@ class Scorecard(Output):
                 if rows or name == "scores":
                     write_table(draft / f"{name}.tsv", header, (map(_short, row) for row in rows))
             for own in self._maps:
-                tool = re.sub(r"[^\w+-]+", "_", own.tool)
+                tool = file_name(own.tool)
                 save_values(own.t, draft / f"{own.side}.t_{tool}_{own.session:02d}.shape.gii")
             if report:
                 from knownbrain.scoring.report import page_of

@@ -9,6 +9,7 @@ import numpy as np
 from knownbrain.anatomy.agreement import Agreement, agreement, require_same_brain
 from knownbrain.anatomy.atlas import Tissue
 from knownbrain.anatomy.registration import Registration, register
+from knownbrain.core.arguments import as_list
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import notify, progress
 from knownbrain.core.volumes import Field, Image
@@ -64,7 +65,7 @@ class Intensities:
 
 
 def as_rescans(given: Rescans, follow_ups: int) -> list[Rescan]:
-    items = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    items = as_list(given)
     if len(items) > follow_ups:
         raise InputError(
             f"There are {len(items)} scans to take intensities from, but {follow_ups} times. "

@@ -1,7 +1,7 @@
 """The recipe of `knownbrain dwi`."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from typing import Any, Literal, get_args
@@ -9,6 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from knownbrain.appearance.scanner import check_seed
+from knownbrain.core.arguments import as_list
 from knownbrain.core.diffusion import Gradients
 from knownbrain.core.errors import InputError, require_choice
 from knownbrain.core.grid import bounding_box
@@ -115,16 +116,16 @@ def simulate_dwi(
     Raises:
         InputError: An input cannot be used, or the inputs do not fit together.
     """
-    times, population, warps = as_times(times), _as_list(population), _as_list(warps)
+    times, population, warps = as_times(times), as_list(population), as_list(warps)
     pathologies = [
-        p if isinstance(p, Pathology) else Pathology.parse(str(p)) for p in _as_list(pathology)
+        p if isinstance(p, Pathology) else Pathology.parse(str(p)) for p in as_list(pathology)
     ]
     _check_cohort(controls, patients, times, pathologies, spread)
     require_choice("kind of lesion", lesion, get_args(Shape))
     require_choice("unit", tensor_unit, (None, *get_args(Unit)))
     require_choice("place to vary", vary, ("all", "labels"))
     check_seed(seed)
-    shells = None if shells is None else _as_list(shells)
+    shells = None if shells is None else as_list(shells)
     protocol = Protocol(
         bval=bval,
         bvec=bvec,
@@ -227,10 +228,6 @@ def simulate_dwi(
     }
     scans = Scans([partial(cohort.scan, visit, threads) for visit in visits])
     return Result(scans=scans, truth=tuple(truth), manifest=manifest)
-
-
-def _as_list(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple | Iterator | np.ndarray) else [given]
 
 
 def _check_cohort(

@@ -4,10 +4,11 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
+from knownbrain.core.arguments import as_list
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
 from knownbrain.formats.bids import t1_scans
@@ -32,9 +33,9 @@ class Visit:
 def people_of(scans: Scans) -> list[list[Visit]]:
     """Each person's visits, in the order given. A scan on its own is a person."""
     if isinstance(scans, Mapping):
-        visits = [Visit(str(who), scan) for who, own in scans.items() for scan in _listed(own)]
+        visits = [Visit(str(who), scan) for who, own in scans.items() for scan in as_list(own)]
     else:
-        visits = [visit for n, item in enumerate(_listed(scans)) for visit in _visits(item, n)]
+        visits = [visit for n, item in enumerate(as_list(scans)) for visit in _visits(item, n)]
     if not visits:
         raise InputError("There is no scan to train on. Give scans, a BIDS folder or a list.")
     people: dict[str, list[Visit]] = {}
@@ -51,10 +52,6 @@ def people_of(scans: Scans) -> list[list[Visit]]:
             people.setdefault(visit.person, []).append(visit)
         seen.add(checksum)
     return list(people.values())
-
-
-def _listed(items: Any) -> list[Any]:
-    return list(items) if isinstance(items, Sequence) and not isinstance(items, str) else [items]
 
 
 def _visits(source: VolumeSource, number: int) -> list[Visit]:
