@@ -193,3 +193,9 @@ def test_a_real_field_is_scaled_without_its_rigid_part(tmp_path):
     }.items():
         with pytest.raises(kb.InputError, match=text):
             kb.simulate_atrophy(image, seg=labels, **options)
+
+
+def test_a_scan_that_is_mostly_stripped_edge_is_refused():
+    stripped = kb.Image(IMAGE.data * (LABELS.data > 0), IMAGE.grid)
+    with pytest.raises(kb.InputError, match="stripped edge"):
+        kb.simulate_atrophy(stripped, seg=LABELS, rates=kb.Like(stripped))

@@ -110,3 +110,18 @@ def test_lost_grey_matter_darkens_even_where_the_scan_shows_bright_fluid():
 def test_misaligned_fractions_get_a_warning(caplog):
     TissueRenderer.fit(HEAD["image"], GRID.whole, np.roll(FRACTIONS, 2, 2), kb.TissueLook())
     assert "misaligned" in caplog.text
+
+
+def test_maps_that_sum_to_less_than_1_are_scaled_up():
+    faint = [kb.Image(0.9 * part.data, GRID) for part in HEAD["fractions"]]
+    assert np.allclose(render(faint, baseline_fractions=faint), render(), atol=0.01)
+
+
+def test_the_rim_of_a_scan_that_is_z_scored_inside_its_mask_is_csf():
+    cover = FRACTIONS.sum(axis=0) > 0.5
+    brain = ndimage.binary_erosion(cover)
+    values = HEAD["image"].data
+    scored = kb.Image((values - values[brain].mean()) / values[brain].std() * brain, GRID)
+    found = kb.prepare(scored, mask=kb.Labels(cover, GRID), tissues="anatomical")
+    assert found.csf.data[cover & ~brain].mean() > 0.99
+    assert found.gm.data[FRACTIONS[1] == 1].mean() > 0.8

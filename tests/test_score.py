@@ -18,8 +18,10 @@ import knownbrain as kb
 from knownbrain.core.text import parse_number
 from knownbrain.formats.vertex_data import load_values, save_values
 from knownbrain.scoring import overlap, statistics
-from knownbrain.scoring.datasets import _in_bids
+from knownbrain.scoring.datasets import Dataset, _in_bids
 from knownbrain.scoring.readers import read_measurements
+from knownbrain.scoring.running import Job
+from knownbrain.scoring.volumes import kind_of
 
 RNG = np.random.default_rng(0)
 X = np.tile([0.01, 0.02, 0.03, 0.05], 8)
@@ -271,6 +273,7 @@ def test_running_and_comparing_tools(series, tmp_path, monkeypatch, run):
     )
     assert Path("out/comparisons.tsv").read_text().split()[-1] == "0.5"  # Wilcoxon's least for two
     assert "<i>:" not in Path("out/report.html").read_text()
+    assert "2 earlier runs are kept" in run(*words, "-o out --force", code=1).stderr
     again = scores_of(series, {"half": Path("out.runs/half")})
     assert again["half", "hippocampus"]["n"] == 2
 
@@ -306,3 +309,33 @@ def test_a_wide_table_may_have_remarks_grouped_digits_and_its_scans_anywhere(tmp
         with pytest.raises(kb.InputError, match="not a number"):
             parse_number(doubtful)
     assert parse_number("1,234") == 1.234
+
+
+def test_no_scan_is_guessed_against_what_a_name_says(series, tmp_path):
+    dataset = Dataset([series])
+    assert dataset.find("00_to_02", later=True).id == "02"
+    assert dataset.find("results/2024-01-02.csv") is None
+    with pytest.raises(kb.InputError, match="does not start at the baseline"):
+        dataset.find("siena_01_to_02", later=True)
+    with pytest.raises(kb.InputError, match="does not start at the baseline"):
+        _in_bids("sub-02_ses-01_to_ses-02", {}, True)
+    (path := tmp_path / "run-02.csv").write_text("scan,region,measure,value\n07,brain,pbvc,-1\n")
+    with pytest.raises(kb.InputError, match="No answer"):
+        kb.score(series, measured=path)
+    assert kind_of(Path("sub-01_invwarp.nii.gz")) is None
+
+
+def test_a_wide_table_has_units_and_sessions_as_a_long_one_does(tmp_path):
+    (path := tmp_path / "t.csv").write_text("gm (%),subject,session,wm\n0.4,1.0,2.0,0.01\n")
+    found = read_measurements(path, "volume_loss", lambda text: text.startswith("sub"))
+    expected = [("sub-1_ses-2", "gm", 0.004), ("sub-1_ses-2", "wm", 0.01)]
+    assert [(r.scan, r.region, r.value) for r in found] == expected
+
+
+def test_a_changed_script_makes_its_runs_stale(tmp_path):
+    job = Job(["python", "tool.py", "x" * 300], {"scan": "01"}, tmp_path, tmp_path, None)
+    stamps = []
+    for text in ("pass", "print(1)"):
+        (tmp_path / "tool.py").write_text(text)
+        stamps.append(job.stamp)
+    assert stamps[0] != stamps[1] == job.stamp

@@ -14,6 +14,7 @@ from knownbrain.fields.warp import warp
 
 _MARGIN_MM = 6
 _LEAST_VOXELS = 8
+_LEAST_GAIN_VOXELS = 2  # a narrower gain would follow the anatomy
 _BLANK = 0.02  # of a bright voxel; the noise in air is over this, at least here and there
 _OUT_OF_VIEW, _STRIPPED, _MEASURED = range(3)
 
@@ -78,6 +79,7 @@ class Pair:
         overlap = float(np.mean(state[self.mask] != _OUT_OF_VIEW))
         both = self.fixed_measured & (state == _MEASURED)
         usable, pulled = both & self.mask, warp(self.moving, pull).data
+        gain_mm = max(gain_mm, _LEAST_GAIN_VOXELS * self.grid.spacing.min())
         pulled = match_gain(pulled, self.fixed.data, usable, self.grid, gain_mm)
         weight = np.maximum(blur(both, self.grid, blur_mm), 1e-20)
         fixed, moving = (blur(x * both, self.grid, blur_mm) for x in (self.fixed.data, pulled))
@@ -122,6 +124,10 @@ def _levelled(values: np.ndarray) -> np.ndarray:
     values = np.asfortranarray(values)
     values = values - min(np.float32(np.percentile(values[::2, ::2, ::2], 5)), 0)
     return values / np.float32(values[values > values.mean(dtype=float)].mean(dtype=float))
+
+
+def measured_share(scan: Image, brain: np.ndarray) -> float:
+    return float(_measured(_levelled(scan.data))[brain].mean())
 
 
 def _measured(values: np.ndarray) -> np.ndarray:

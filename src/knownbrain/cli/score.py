@@ -13,7 +13,7 @@ from knownbrain.core.errors import InputError, KnownbrainError, blame
 from knownbrain.core.text import parse_share
 
 _NAMED = re.compile(r"([^\s=/\\{}]{1,60})=(.+)", re.S)
-_NEEDS = dict.fromkeys(("work", "timeout", "workers", "scheduler", "queue", "job"), "run")
+_NEEDS = dict.fromkeys(("work", "rerun", "timeout", "workers", "scheduler", "queue", "job"), "run")
 
 
 def score(
@@ -49,9 +49,8 @@ def score(
     job: cluster.Job = None,
     seed: Annotated[int, option("N", "Has no effect: nothing here is random.")] = 0,
     threads: cluster.TaskThreads = None,
-    force: Annotated[
-        bool, typer.Option("--force", help="Replace earlier scores, and run again.")
-    ] = False,
+    rerun: Annotated[bool, typer.Option("--rerun", help="Repeat runs that ended well.")] = False,
+    force: common.Force = False,
     quiet: common.Quiet = False,
     no_report: common.NoReport = False,
     debug: common.Debug = False,
@@ -80,7 +79,7 @@ def score(
             truth=truth,
             power=test,
             work=work or output.absolute().with_name(f"{output.absolute().name}.runs"),
-            rerun=force,
+            rerun=rerun,
             timeout=timeout,
             cluster=cluster.from_options(context.params),
             threads=threads,

@@ -49,6 +49,12 @@ class Cluster:
                     "is the network on which the nodes reach this machine, such as ib0."
                 )
 
+    @classmethod
+    def or_local(cls, given: "Cluster | None") -> "Cluster":
+        if not isinstance(given, Cluster | None):
+            raise InputError("Give `cluster` as Cluster(...), such as Cluster(workers=4).")
+        return given or cls()
+
     def local_workers(self, tasks: int, bytes_each: float) -> int:
         from distributed.system import MEMORY_LIMIT
 

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 
 log = logging.getLogger("knownbrain")
 _collected: ContextVar[list[str] | None] = ContextVar("notices", default=None)
+_topic = ContextVar("topic", default="")
 _hushed = ContextVar("hushed", default=False)
 
 
@@ -14,6 +15,8 @@ def notify(text: str, *, routine: bool = True) -> None:
     """Tell of a choice made for the user. One that is not routine may point to a mistake."""
     if _hushed.get():
         return
+    if (topic := _topic.get()) not in text:
+        text = f"{topic}: {text}"
     if (notices := _collected.get()) is not None:
         notices.append(text)
     log.warning("%s", text, extra={"routine": routine})
@@ -45,3 +48,13 @@ def hushed() -> Iterator[None]:
         yield
     finally:
         _hushed.reset(token)
+
+
+@contextmanager
+def about(name: str) -> Iterator[None]:
+    """Name an input, one of many, in the notices of a block."""
+    token = _topic.set(name)
+    try:
+        yield
+    finally:
+        _topic.reset(token)

@@ -10,7 +10,7 @@ from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
 from knownbrain.formats.raw import require_file
 from knownbrain.scoring import volumes
-from knownbrain.scoring.datasets import Dataset, Entry
+from knownbrain.scoring.datasets import Dataset, Entry, is_id
 from knownbrain.scoring.names import CHANGES
 from knownbrain.scoring.pairing import Values
 from knownbrain.scoring.readers import read_measurements
@@ -60,7 +60,8 @@ class Answers:
         """By what the file calls the scan, and else by the file's path."""
         find = self._dataset.find
         found = find(name, later=later) if name else None
-        found = found or find(str(file.absolute()), later=later)
+        if found is None and not is_id(name):
+            found = find(str(file.absolute()), later=later)
         if found is None:
             self._strangers[tool].append(name or str(file))
         return found

@@ -16,6 +16,7 @@ from knownbrain.results.studies import TEMPLATE, Layout
 from knownbrain.results.truth import Truth, read_truth
 
 _BIDS = re.compile(r"sub-?0*(\d+)(?:[\W_]*ses-?0*(\d+))?", re.I)
+_DATE = re.compile(r"(?:19|20)\d\d[-_.]\d\d[-_.]\d\d")
 _NUMBER = re.compile(r"(?<![\d.])\d+(?!\d)")
 
 
@@ -58,6 +59,12 @@ class Dataset:
             self.entries += found.values()
         self._by_id = {entry.id: entry for entry in self.entries}
         self.regions = list(dict.fromkeys(self.regions))
+        if any(row.describes for entry in self.entries for row in entry.truth[:1]):
+            notify(
+                "A network drew these scans, and their truth describes its tissue maps. A bias may "
+                "be the network's, and not the tool's.",
+                routine=False,
+            )
 
     def _result(self, folder: Path, prefix: str, name: str) -> dict[Any, Entry]:
         manifest = read_manifest(folder)
@@ -168,6 +175,8 @@ def _in_bids(text: str, entries: dict[Any, Entry], later: bool) -> Entry | None:
     sessions = [n for s, n in named if s == subject and n is not None]
     if later:  # as in sub-01_ses-00_to_ses-02
         sessions += [int(n) for n in re.findall(r"ses-?(\d+)", _without_base(text), re.I)]
+    if later and len(set(sessions)) > 1 and min(sessions) > 0:
+        raise _between_follow_ups(text)
     if sessions:
         return entries.get((subject, max(sessions) if later else sessions[-1]))
     only = int(later and (subject, 1) in entries)
@@ -178,9 +187,24 @@ def _by_number(text: str, entries: dict[Any, Entry], later: bool) -> Entry | Non
     """A spreadsheet makes 1 of 01. In a longer name, only two digits or more count."""
     if re.fullmatch(r"\W*(\d{1,6})([.,]0)?", text):
         return entries.get(int(_NUMBER.findall(text)[0]))
-    for part in _without_base(text).split("/")[:-5:-1]:
+    for part in _DATE.sub("", _without_base(text)).split("/")[:-5:-1]:
         numbers = [int(n) for n in _NUMBER.findall(part) if n == f"{int(n):02d}" and len(n) < 5]
         if numbers and numbers[-1] in entries:
+            pair = re.search(r"(?<!\d)(\d\d+)[\W_]*(?:to|vs)[\W_]*(\d\d+)", part, re.I)
+            if later and pair and entries.get(int(pair[1])) is not entries[numbers[-1]].baseline:
+                raise _between_follow_ups(text)
             return entries[numbers[-1]]
-    pair = len(entries) == 2 and later and not _NUMBER.search(text.rpartition("/")[2])
-    return list(entries.values())[1] if pair else None
+    lone = len(entries) == 2 and later and not _NUMBER.search(text.rpartition("/")[2])
+    return list(entries.values())[1] if lone else None
+
+
+def _between_follow_ups(text: str) -> InputError:
+    return InputError(
+        f"{text} is a pair that does not start at the baseline, from which the truth is counted. "
+        "Measure each follow-up against its baseline."
+    )
+
+
+def is_id(text: str) -> bool:
+    """Whether a name is a scan's whole id, so that a file's path has nothing to add to it."""
+    return bool(re.fullmatch(r"\d{1,2}|sub-\d+_ses-\d+", text.strip()))

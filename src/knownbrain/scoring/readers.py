@@ -20,6 +20,7 @@ _OPTIONAL = {
     "tool": ("tool", "method"),
 }
 _NO_VALUE = re.compile(r"|nan?|n/a|none|null|missing|-|[-+]?inf|#[\w/]+[!?]?", re.I)
+_PERCENT = re.compile(r"%|percent", re.I)
 _FIRST_CELL = re.compile(r"(?:[lr]h\.aparc[\w.]*\.|measure:)?(\w+)", re.I)
 
 
@@ -50,12 +51,11 @@ def read_measurements(
             table = None
         if table is None or not table.headings:
             return list(_wide(path, measure, is_scan))
-        in_percent = re.search("%|percent", table.headings["value"], re.I)
         found = []
         for line, cells in table.rows:
             with blame(f"Line {line}"):
-                tool, text = cells.get("tool") or path.stem, cells["value"]
-                text += "%" * bool(in_percent and "%" not in text and not _NO_VALUE.fullmatch(text))
+                tool = cells.get("tool") or path.stem
+                text = _under(table.headings["value"], cells["value"])
                 found.append(
                     _reading(
                         tool,
@@ -68,11 +68,18 @@ def read_measurements(
         return found
 
 
+def _under(heading: str, text: str) -> str:
+    """A heading's % holds for its cells."""
+    bare = "%" not in text and not _NO_VALUE.fullmatch(text.strip())
+    return text + "%" * bool(bare and _PERCENT.search(heading))
+
+
 def _scan_in(cells: dict[str, str]) -> str:
     if "session" not in cells:
         return cells.get("scan") or cells.get("subject", "")
     subject, session = cells.get("subject") or cells.get("scan", ""), cells["session"]
-    return f"sub-{subject.removeprefix('sub-')}_ses-{session.removeprefix('ses-')}"
+    subject, session = (re.sub(r"^(sub|ses)-|[.,]0$", "", text) for text in (subject, session))
+    return f"sub-{subject}_ses-{session}"
 
 
 def _reading(tool: str, scan: str, region: str, measure: str | None, text: str) -> Reading:
@@ -90,7 +97,7 @@ def _reading(tool: str, scan: str, region: str, measure: str | None, text: str) 
         factor / abs(factor) / 100 if "%" in text else factor
     )
     if name == "volume_loss" and value >= 1:
-        raise InputError(f"A loss of {text} is the whole volume or more. Write 4% or 0.04.")
+        raise InputError(f"{text} would be the loss of the whole volume or more. Write 4% or 0.04.")
     # No structure has no size, and FreeSurfer's tables write 0 for one that is missing.
     absent = value == 0 and name in ("volume", "volume_ml", "thickness")
     return Reading(tool, scan, region.removeprefix("'"), name, None if absent else value)
@@ -175,14 +182,31 @@ def _wide(path: Path, measure: str | None, is_scan: Callable[[str], bool]) -> It
         for region, value in zip(regions, values, strict=True):
             if region and [scan, *values] != rows[0]:
                 with blame(f"{scan}, {region}"):
-                    yield _reading(tool, scan, region, measure, value)
+                    name = (
+                        _PERCENT.sub("", region).strip(" _()[]")
+                        if _PERCENT.search(region)
+                        else region
+                    )
+                    yield _reading(tool, scan, name, measure, _under(region, value))
 
 
 def _by_scan(rows: list[list[str]], is_scan: Callable[[str], bool]) -> list[list[str]]:
     """The same cells with a row for each scan, and the scans in the first column."""
     headings = [name_key(cell) for cell in rows[0]]
-    if named := [headings.index(word) for word in _OPTIONAL["scan"] if word in headings]:
-        rows = [[row[named[0]], *row[: named[0]], *row[named[0] + 1 :]] for row in rows]
+    places = {
+        role: headings.index(word)
+        for role in ("scan", "subject", "session")
+        for word in reversed(_OPTIONAL[role])
+        if word in headings
+    }
+    if places.keys() - {"session"}:
+        rows = [
+            [
+                _scan_in({role: row[n] for role, n in places.items()}),
+                *(cell for n, cell in enumerate(row) if n not in places.values()),
+            ]
+            for row in rows
+        ]
     if not any(is_scan(row[0]) for row in rows[1:]) and any(map(is_scan, rows[0][1:])):
         return [list(column) for column in zip(*rows, strict=True)]
     return rows

@@ -49,8 +49,10 @@ class Job:
 
     @property
     def stamp(self) -> str:
-        """A run is kept for as long as its command and its inputs stay the same."""
-        files = (Path(path).stat() for name, path in self.places.items() if name != "scan")
+        """A run is kept for as long as its command, its scripts and its inputs stay the same."""
+        scripts = (str(self.start / word) for word in self.words)
+        inputs = (path for name, path in self.places.items() if name != "scan")
+        files = [Path(path).stat() for path in (*inputs, *scripts) if os.path.isfile(path)]  # noqa: PTH113
         return json.dumps([self.words, self.places, [(s.st_size, s.st_mtime_ns) for s in files]])
 
     @property
@@ -125,7 +127,7 @@ def run_tool(
         )
     waiting = {key: job for key, job in jobs.items() if again or not job.is_done}
     if len(waiting) < len(jobs):
-        notify(f"{tool}: {len(jobs) - len(waiting)} earlier runs are kept. --force repeats them.")
+        notify(f"{tool}: {len(jobs) - len(waiting)} earlier runs are kept. --rerun repeats them.")
     total = len(jobs)
     outcomes = run_tasks(_run, waiting, cluster, bytes_each=_BYTES_EACH, threads=threads)
     for n, outcome in enumerate(outcomes, 1):

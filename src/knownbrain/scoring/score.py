@@ -61,9 +61,7 @@ def score(
     """
     require_choice("column of the truth", truth, get_args(Column))
     by_tool: Any = measured if isinstance(measured, Mapping) else {None: measured}
-    files = [
-        (tool, Path(path).expanduser()) for tool, own in by_tool.items() for path in as_list(own)
-    ]
+    files = [(tool, _as_path(path)) for tool, own in by_tool.items() for path in as_list(own)]
     commands, power = (
         {tool: words_of(command) for tool, command in (run or {}).items()},
         power or Power(),
@@ -74,7 +72,7 @@ def score(
         measure_of(measure)
 
     with collect_notices() as notices, ExitStack() as stack:
-        dataset = Dataset(as_list(folders))
+        dataset = Dataset(list(map(_as_path, as_list(folders))))
         answers = Answers(dataset, measure)
         for n, (tool, path) in enumerate(files):
             progress(f"Reading {path.name}", n / len(files))
@@ -83,7 +81,11 @@ def score(
         failed = 0
         for tool, words in commands.items():
             work = work or stack.enter_context(tempfile.TemporaryDirectory())
-            how: Any = {"cluster": cluster or Cluster(), "threads": threads, "timeout": timeout}
+            how: Any = {
+                "cluster": Cluster.or_local(cluster),
+                "threads": threads,
+                "timeout": timeout,
+            }
             runs = run_tool(
                 tool, words, dataset, Path(work).expanduser().absolute(), again=rerun, **how
             )
@@ -124,3 +126,11 @@ def score(
         _maps=maps,
         _dataset=dataset,
     )
+
+
+def _as_path(given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(
+            f"Scores are made from files, not a {type(given).__name__}. Save it first."
+        )
+    return Path(given).expanduser()

@@ -73,4 +73,4 @@ class Scorecard(Output):
 def _short(value: Any) -> Any:
     if not isinstance(value, float):
         return value
-    return float(f"{value:.8g}") + 0.0 if np.isfinite(value) else None
+    return round(float(f"{value:.8g}"), 14) + 0.0 if np.isfinite(value) else None

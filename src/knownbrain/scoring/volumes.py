@@ -34,14 +34,17 @@ _NAMES = {
 def kind_of(path: Path) -> str | None:
     """From its name. An inverse field is none, since it would be scored with the wrong sign."""
     name = path.name.lower()
-    if re.search("backward|inverse|warped|probseg|prob", name):
+    if re.search("backward|inv|warped|prob", name):
         return None
     return next((kind for kind, words in _NAMES.items() if re.search(words, name)), None)
 
 
 def _true(entry: Entry | None, name: str) -> Path:
     if entry is None or (path := entry.file(f"{name}.nii.gz")) is None:
-        raise InputError(f"The truth has no {name} to hold it against. Is it of the right scan?")
+        raise InputError(
+            f"The truth has no {name} to hold it against. Is it of the right scan? "
+            "A study with `fields = false` has no fields."
+        )
     return path
 
 

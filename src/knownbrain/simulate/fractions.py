@@ -19,6 +19,7 @@ from knownbrain.simulate.prepare import TissueModel, prepare
 Fractions = Sequence[VolumeSource] | Prepared
 _SLACK = 0.02
 _MOST_OVERFULL = 0.01
+_FULL = 0.995
 
 
 def as_triple(what: str, sources: Any) -> list[VolumeSource]:
@@ -51,7 +52,10 @@ def load_fractions(sources: Sequence[VolumeSource], grid: Grid) -> np.ndarray:
                 "Give one map each of CSF, grey and white matter, from one segmentation."
             )
         notify(f"In {overfull:,} voxels the fractions sum to over 1, and were scaled down.")
-    fractions /= np.maximum(total, 1)
+    usual = float(np.median(total[total > total.max() / 2]))
+    if usual < _FULL:
+        notify(f"In the brain the fractions sum to about {usual:.2f}, and were scaled up to 1.")
+    fractions /= np.maximum(total, usual if usual < _FULL else 1)
     return fractions
 
 

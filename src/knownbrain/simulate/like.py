@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from knownbrain.anatomy.atlas import BRAIN, Tissue
+from knownbrain.anatomy.pairs import measured_share
 from knownbrain.anatomy.segmentation import Segmentation, some
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import notify, progress
@@ -22,6 +23,7 @@ from knownbrain.simulate.rescans import registered, tell_what_is_left
 LikeMode = Literal["map", "regions", "field"]
 # A registration's stray voxels are held to this range of volume, per unit of time.
 _LEAST_RATIO, _MOST_RATIO = 0.4, 1.9
+_LEAST_MEASURED, _COARSEST_MM = 0.75, 2.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +117,28 @@ def _observed_field(like: Like, subject: Subject, tissue: np.ndarray, donor: Seg
             tissue, Tissue.GM, ndimage.binary_dilation(tissue, iterations=3) * Tissue.CSF
         )
         tissues = resample(Labels(near, donor.labels.grid), baseline.grid).data
+    _require_enough(baseline, tissues > Tissue.CSF.value)
     progress("Registering the follow-up", 0.05)
     registration, found, kind = registered(baseline, load_image(raw), tissues, "deformable")
     tell_what_is_left(describe(like.source), found, kind, "The rates miss some of its change.")
     assert registration.field is not None
     return registration.field
+
+
+def _require_enough(baseline: Image, brain: np.ndarray) -> None:
+    """Where it has too little to go on, the registration can find growth for loss."""
+    remedy = "Give whole scans with finer voxels, or a field of your own."
+    if (share := measured_share(baseline, brain)) < _LEAST_MEASURED:
+        raise InputError(
+            f"Only {share:.0%} of the baseline's brain is clear of its stripped edge, which is too "
+            f"little to measure a change. {remedy}"
+        )
+    if (mm := baseline.grid.voxel_volume ** (1 / 3)) > _COARSEST_MM:
+        notify(
+            f"In voxels of {mm:.1f} mm the registration may miss the change, or even its sign. "
+            + remedy,
+            routine=False,
+        )
 
 
 def _ratio_in(field: Field, segmentation: Segmentation, tissue: np.ndarray) -> np.ndarray:

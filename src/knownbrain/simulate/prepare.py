@@ -75,8 +75,8 @@ def prepare(
         order = Reorientation.to_ras(original.grid)
         given = None if mask is None else order.apply(read_mask(mask, original.grid))
         with blame(describe(image)):
-            floor = _dark_level(order.apply(original.data))
-            scan = Image(np.maximum(order.apply(original.data) - floor, 0), order.grid)
+            values, floor = _levelled(order.apply(original.data))
+            scan = Image(values, order.grid)
             progress("Fitting the template", 0.05)
             brain = _find_brain(scan) if given is None else _given_brain(scan, given)
             progress("Correcting the bias field", 0.45)
@@ -102,7 +102,9 @@ def prepare(
     }
     csf, gm, wm = (Image(restored(part), grid) for part in fractions)
     return Prepared(
-        image=Image((original.data - floor) / order.undo(gain) + floor, grid),
+        image=Image(
+            ((original.data - floor) / order.undo(gain) + floor) * (original.data != 0), grid
+        ),
         mask=Labels(restored(brain.mask), grid),
         labels=Labels(restored(labels), grid),
         csf=csf,
@@ -115,9 +117,18 @@ def prepare(
 def brain_mask(image: Image) -> np.ndarray:
     """The first part of `prepare`, for a T1 scan with or without skull."""
     order = Reorientation.to_ras(image.grid)
-    values = order.apply(image.data)
-    brain = _find_brain(Image(np.maximum(values - _dark_level(values), 0), order.grid))
+    brain = _find_brain(Image(_levelled(order.apply(image.data))[0], order.grid))
     return order.undo(embed(brain.mask, brain.box, order.grid))
+
+
+def _levelled(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """With no signal at 0, and what was taken off for that."""
+    sample = values[::2, ::2, ::2]
+    if (sample == 0).mean() > 0.1 and (sample < 0).sum() > 0.25 * np.count_nonzero(sample):
+        floor = float(np.percentile(sample[sample != 0], 0.1))  # z-scored inside a mask
+        return np.maximum(values - floor, 0) * (values != 0), floor
+    floor = _dark_level(values)
+    return np.maximum(values - floor, 0), floor
 
 
 def _dark_level(values: np.ndarray) -> float:

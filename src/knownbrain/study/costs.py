@@ -1,6 +1,5 @@
 """What a study will cost, and what can be told of its inputs before any work starts."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,12 +45,18 @@ def costs_of(spec: Spec) -> Costs:
 
 
 def _of_baselines(baselines: list[Baseline]) -> tuple[Grid | None, Atlas | None]:
+    faults = []
     for baseline in baselines[:_TRIED]:
-        with suppress(InputError):
+        try:
             image, seg = scan_and_labels(baseline)
             table = read_label_table(baseline.label_table) if baseline.label_table else None
-            atlas = Segmentation.of(load_labels(seg), table).atlas if seg else TISSUE_LABELS
+            with blame(seg):
+                atlas = Segmentation.of(load_labels(seg), table).atlas if seg else TISSUE_LABELS
             return read_raw(image).grid, atlas
+        except InputError as error:
+            faults.append(error)
+    if len(faults) == len(baselines):  # nobody in the group could be made
+        raise faults[0]
     return None, None
 
 

@@ -60,6 +60,7 @@ def run_study(
             raises nothing, and is in `failed`.
     """
     progress("Checking the study", 0)
+    place = Cluster.or_local(cluster)
     spec, root = load_spec(study), Path(folder).expanduser().resolve()
     if seed is not None:
         check_seed(seed)
@@ -77,9 +78,7 @@ def run_study(
         tasks = {
             s.id: Task(root, s, spec.fields) for s in subjects if not is_complete(layout, s.id)
         }
-        outcomes = run_tasks(
-            make_subject, tasks, cluster or Cluster(), bytes_each=memory, threads=threads
-        )
+        outcomes = run_tasks(make_subject, tasks, place, bytes_each=memory, threads=threads)
         progress("Starting the workers", 0)
         try:
             for n, outcome in enumerate(outcomes, 1):

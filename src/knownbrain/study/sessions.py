@@ -56,7 +56,8 @@ class Series:
 
 
 def _share(subject: Subject, what: str, shares: Any) -> float:
-    return float(np.clip(subject.draw(what, shares), -_LARGEST_DRAW, _LARGEST_DRAW))
+    share = subject.draw(what, shares)
+    return share if shares.values else float(np.clip(share, -_LARGEST_DRAW, _LARGEST_DRAW))
 
 
 def _changes(subject: Subject) -> list[Any]:

@@ -194,6 +194,8 @@ class Group(Table):
             "A scaled field is the whole change. Leave out rates, spheres and model.": (
                 any(b.like_mode == "field" for b in self.baselines) and (changes or self.model)
             ),
+            "Surfaces and fractions are for thinning. Give that too.": not self.thinning
+            and any(b.white or b.pial or b.annot or b.fractions for b in self.baselines),
             "A like_mode needs a like.": any(b.like_mode and not b.like for b in self.baselines),
             "Thinning needs baselines with a subject, or with white and pial.": self.thinning
             and not (surfaces and all(surfaces)),

@@ -53,6 +53,7 @@ class Training:
                 continue
             if not (isinstance(value, Integral) and 0 < int(value) <= most):
                 raise InputError(f"{name}: {value!r} is out of range. Give 1 to {most:,}.")
+            object.__setattr__(self, name, int(value))
         ranges = {"rate": (1e-9, 1), "voxel_size": (0.3, 8), "validation": (0, 0.9)}
         for name, (low, high) in ranges.items():
             value = getattr(self, name)
@@ -60,6 +61,7 @@ class Training:
                 continue
             if not (isinstance(value, Real) and low <= float(value) <= high):
                 raise InputError(f"{name}: {value!r} is out of range. Give {low:g} to {high:g}.")
+            object.__setattr__(self, name, float(value))
 
     def settled(self, network: str, first: "Design | None") -> tuple["Training", "Design"]:
         """With the defaults that depend on the network, and on the weights that it starts from."""

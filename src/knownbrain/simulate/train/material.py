@@ -15,6 +15,7 @@ from knownbrain.appearance.learned.canvas import Canvas, as_fractions, standardi
 from knownbrain.appearance.learned.examples import Series
 from knownbrain.core.errors import blame
 from knownbrain.core.grid import Grid
+from knownbrain.core.notices import about, hushed
 from knownbrain.core.volumes import Image, stacked
 from knownbrain.fields.warp import resample, warp
 from knownbrain.formats.raw import describe
@@ -69,10 +70,13 @@ def material_of(visits: Sequence[Visit], voxel_mm: float, folder: Path) -> list[
 
 def _segmented(visit: Visit) -> tuple[Image, list[np.ndarray]]:
     """As `render` finds the fractions, and as `atrophy` and `thin` do, with a rim of CSF."""
-    scan, prepared = load_image(visit.image), prepare(visit.image, mask=visit.mask)
+    with about(describe(visit.image)):
+        prepared = prepare(visit.image, mask=visit.mask)
+    scan = load_image(visit.image)
     classic = stacked(getattr(prepared, name).data for name in TISSUES)
     cavity = with_rim(prepared.labels.data > Tissue.CSF.value, scan.grid)
-    return scan, [classic, measure_fractions(visit.image, cavity, "anatomical")]
+    with hushed():
+        return scan, [classic, measure_fractions(visit.image, cavity, "anatomical")]
 
 
 def _standard(scan: Image, fractions: np.ndarray) -> list[Image]:

@@ -31,7 +31,7 @@ class Visit:
 
 
 def people_of(scans: Scans) -> list[list[Visit]]:
-    """Each person's visits, in the order given. A scan on its own is a person."""
+    """Each person's visits, in order. A lone scan is a person; an id counts in its own list."""
     if isinstance(scans, Mapping):
         visits = [Visit(str(who), scan) for who, own in scans.items() for scan in as_list(own)]
     else:
@@ -59,7 +59,9 @@ def _visits(source: VolumeSource, number: int) -> list[Visit]:
         return [Visit(f"scan {number + 1}", source)]
     path = Path(source).expanduser()
     if path.is_dir():
-        return [Visit(who, scan) for who, own in t1_scans(path).items() for scan in own]
+        return [
+            Visit(f"{path}: {who}", scan) for who, own in t1_scans(path).items() for scan in own
+        ]
     if not path.name.lower().endswith(_LISTS):
         return [Visit(str(path), path)]
     visits = []
@@ -71,7 +73,7 @@ def _visits(source: VolumeSource, number: int) -> list[Visit]:
             raise InputError(f"{source}: Line {line} lacks its image or its subject. Fill it in.")
         image, mask = (path.parent / Path(row.get(k, "")).expanduser() for k in ("image", "mask"))
         masked = row.get("mask", "").casefold() not in ("", "n/a")
-        who = row["subject"].casefold() if "subject" in row else str(image)
+        who = f"{path}: {row['subject'].casefold()}" if "subject" in row else str(image)
         visits.append(Visit(who, image, mask if masked else None))
     return visits
 

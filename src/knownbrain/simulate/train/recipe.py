@@ -76,7 +76,7 @@ def train(
     first = None if start is None else load_weights(start, network)
     options, design = training.settled(network, first.design if first else None)
     place, people = device_of(device), people_of(scans)
-    if pairs == "real":
+    if pairs == "real" and design.sees_baseline:
         people = _with_rescans(people)
     held = held_out(len(people), options.validation, seed)
     record = {
@@ -88,7 +88,10 @@ def train(
         "people": [[_checksums(visit) for visit in visits] for visits in people],
         "held_out": sorted(held),
     }
-    work = Work.open(output, record | asdict(design), start, force=force)
+    # Where the last epoch has no bearing on the earlier ones, a training can be extended.
+    open_ended = not options.decay and design.sees_baseline
+    plan = {"options": asdict(replace(options, epochs=1, patience=1) if open_ended else options)}
+    work = Work.open(output, record | plan | asdict(design), start, force=force)
 
     with use_threads(threads):
         sides: tuple[list[Series], list[Series]] = ([], [])
