@@ -85,7 +85,8 @@ def loss():
         before, after = kb.simulate_atrophy(image, seg=seg, rates=SIX).scans
         brain, true = after.labels.data > 1, after.image.data
         change = (true - before.image.data)[brain]
-        found["unchanged baseline"].append([*scores(true, before.image.data, brain), 0, 0, 0, 0])
+        rest = [0, 0, 0, seams(before.image.data - true, brain)]  # it draws none of the change
+        found["unchanged baseline"].append([*scores(true, before.image.data, brain), *rest])
         for name in NETWORKS:
             scans = kb.simulate_atrophy(image, seg=seg, rates=SIX, render=name).scans
             start, made = (scan.image.data for scan in scans)
