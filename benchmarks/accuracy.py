@@ -1,4 +1,4 @@
-"""The figures of docs/accuracy.md, measured with NumPy, SciPy and SimpleITK."""
+"""For docs/figures.md, measured with NumPy, SciPy and SimpleITK."""
 
 import logging
 import sys

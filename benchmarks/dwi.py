@@ -1,4 +1,4 @@
-"""The figures of docs/diffusion.md: python benchmarks/dwi.py [PART...]
+"""For docs/figures.md: python benchmarks/dwi.py [PART...]
 
 It needs DIPY, and MRtrix's dwi2tensor.
 """

@@ -1,6 +1,6 @@
-"""The figures of docs/learned.md: python benchmarks/learned.py [rescans loss levels thinning speed]
+"""For docs/figures.md: python benchmarks/learned.py [rescans loss levels thinning speed]
 
-Part `levels` needs KNOWNBRAIN_ANTS_PYTHON, an interpreter with antspyx.
+Part `levels` also runs Atropos if KNOWNBRAIN_ANTS_PYTHON names an interpreter with antspyx.
 """
 
 import logging
@@ -109,24 +109,38 @@ for path in sys.argv[2:]:
 """
 
 
+def by_atropos(mask, images):
+    with tempfile.TemporaryDirectory() as scratch:
+        paths = [Path(scratch, f"{n}.nii") for n in range(1 + len(images))]
+        for volume, path in zip([mask, *images], paths, strict=True):
+            kb.save_volume(volume, path)
+        command = [os.environ["KNOWNBRAIN_ANTS_PYTHON"], "-c", _ATROPOS, *paths]
+        return list(map(float, subprocess.check_output(command).split()))
+
+
+def by_prepare(mask, images):
+    found = (kb.prepare(image, mask=mask, tissues="anatomical") for image in images)
+    return [(own.gm.data + own.wm.data).sum(dtype=float) for own in found]
+
+
 def levels():
-    """Atropos sees each scan, and the one intracranial mask."""
+    """A segmentation sees each scan, and the one intracranial mask."""
     (image, seg), rows = oasis(PEOPLE[0]), []
+    tools = [by_prepare, *[by_atropos] * ("KNOWNBRAIN_ANTS_PYTHON" in os.environ)]
     for name in ("resample", *NETWORKS):
         options = {"rates": {"brain": "1.5%"}, "times": [1, 2, 3, 4, 5], "render": name}
         result = kb.simulate_atrophy(image, seg=seg, **options)
         asked = [row.asked for row in result.truth if row.region == "brain"]
-        with tempfile.TemporaryDirectory() as scratch:
-            tissues = result.scans[0].extras["tissues"]
-            volumes = [kb.Image(tissues.data > 0, tissues.grid), *(s.image for s in result.scans)]
-            paths = [Path(scratch, f"{n}.nii") for n in range(len(volumes))]
-            for volume, path in zip(volumes, paths, strict=True):
-                kb.save_volume(volume, path)
-            command = [os.environ["KNOWNBRAIN_ANTS_PYTHON"], "-c", _ATROPOS, *paths]
-            first, *later = map(float, subprocess.check_output(command).split())
-        line = stats.linregress(asked, lost := 1 - np.array(later) / first)
-        cells = [f"{100 * value:.2f}" for value in lost]
-        rows.append([name, *cells, f"{line.slope:.2f}", f"{line.rvalue**2:.4f}"])
+        tissues, images = result.scans[0].extras["tissues"], [s.image for s in result.scans]
+        for tool in tools:
+            first, *later = tool(kb.Image(tissues.data > 0, tissues.grid), images)
+            line = stats.linregress(asked, lost := 1 - np.array(later) / first)
+            cells = [
+                *(f"{100 * v:.2f}" for v in lost),
+                f"{line.slope:.2f}",
+                f"{line.rvalue**2:.4f}",
+            ]
+            rows.append([f"{name}, {tool.__name__.replace('_', ' ')}", *cells])
     print_table(["asked, %", *(f"{100 * value:.2f}" for value in asked), "slope", "R2"], rows)
 
 
@@ -161,5 +175,5 @@ def speed():
 if __name__ == "__main__":
     logging.disable()
     parts = {part.__name__: part for part in (rescans, loss, levels, thinning, speed)}
-    for name in sys.argv[1:] or ["rescans", "loss", "thinning", "speed"]:
+    for name in sys.argv[1:] or parts:
         parts[name]()

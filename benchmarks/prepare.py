@@ -1,4 +1,4 @@
-"""The figures of docs/prepare.md: python benchmarks/prepare.py [masks extractors tissues speed]
+"""For docs/figures.md: python benchmarks/prepare.py [masks extractors tissues speed]
 
 The other tools run in environments of their own, and are left out where none is named:
 KNOWNBRAIN_ANTS_PYTHON is an interpreter with antspyx, and KNOWNBRAIN_EXTRACTORS_PYTHON one with

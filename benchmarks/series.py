@@ -1,4 +1,4 @@
-"""The figures of docs/series.md. Name sections as arguments to run only those."""
+"""For docs/figures.md. Name sections as arguments to run only those."""
 
 import logging
 import sys

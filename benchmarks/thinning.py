@@ -1,4 +1,4 @@
-"""The figures of docs/thinning.md: python benchmarks/thinning.py [fractions series tool]
+"""For docs/figures.md: python benchmarks/thinning.py [fractions series tool]
 
 They need `pip install vtk scikit-image`. Part `tool` also needs KNOWNBRAIN_ANTS_PYTHON, an
 interpreter with antspyx.

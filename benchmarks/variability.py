@@ -1,4 +1,4 @@
-"""The figures of docs/variability.md: python benchmarks/variability.py [PART...]
+"""For docs/figures.md: python benchmarks/variability.py [PART...]
 
 A model of the first 36 IXI people is judged on the other 12. Registering them takes some minutes,
 and is kept in the folder that KNOWNBRAIN_WORK names, if it is set.

@@ -5,7 +5,7 @@ from itertools import product
 
 import nibabel as nib
 import numpy as np
-from phantoms import centred_grid, points
+from phantoms import centred_grid, distance, points, stored_as
 from scipy import ndimage
 from scipy.spatial import ConvexHull
 
@@ -85,3 +85,22 @@ def write_annot(path, side):
     colours = np.array([[25, 5, 25, 0], [160, 140, 180, 0], [255, 192, 32, 0]])
     nib.freesurfer.write_annot(path, rows, colours, ["unknown", "precuneus", "insula"])
     return rows
+
+
+def write_subject(folder):
+    """A FreeSurfer folder whose surfaces are in tkr RAS and have no footer."""
+    for part in ("mri", "surf", "label"):
+        (folder / part).mkdir(parents=True)
+    head = two_balls(stored_as(GRID, np.array([[0, -1], [2, 1], [1, -1]])))
+    kb.save_volume(head["image"], folder / "mri/T1.mgz")
+    radii = np.stack([distance(head["image"].grid, centre) for centre in CENTRES])
+    shells = [radii[0] < 3, *(radii < WHITE_MM), *(radii < PIAL_MM)]
+    labels = kb.Labels(np.select(shells, [10, 2, 41, 3, 42]), head["image"].grid)
+    kb.save_volume(labels, folder / "mri/aseg.mgz")
+    header = nib.load(folder / "mri/T1.mgz").header
+    to_tkr = header.get_vox2ras_tkr() @ np.linalg.inv(header.get_vox2ras())
+    for n, side in enumerate(("lh", "rh")):
+        write_annot(folder / f"label/{side}.aparc.annot", side)
+        for kind, name in (("white", "white"), ("pial", "pial.T1")):
+            mesh = head[kind][n].transformed(to_tkr)
+            nib.freesurfer.write_geometry(folder / f"surf/{side}.{name}", mesh.vertices, mesh.faces)

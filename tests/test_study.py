@@ -255,6 +255,11 @@ def test_draws_follow_their_distributions(files):
         ('"4%", bias', '"400%", bias', "sites.south: noise"),
         ("count = 3", 'count = 3\nsites = ["east"]', "sites.east"),
         ("count = 3", "count = 3\nthinning = { levels = [0.1] }", "Thinning needs"),
+        (
+            "count = 3",
+            'count = 3\nspheres = [{ centre = [128, 128, 90], radius = 5, rate = "5%" }]',
+            "outside the scan",
+        ),
         ("seed = 3", "version = 2", "Upgrade"),
     ],
 )

@@ -12,6 +12,7 @@ from meshes import (
     two_balls,
     unit_sphere,
     write_annot,
+    write_subject,
 )
 from phantoms import GRIDS, VOXEL_ORDERS, distance, stored_as
 from test_results import Page
@@ -53,23 +54,8 @@ def annots(tmp_path_factory):
 
 @pytest.fixture
 def subject(tmp_path, monkeypatch):
-    """A FreeSurfer folder whose surfaces are in tkr RAS and have no footer."""
     monkeypatch.chdir(tmp_path)
-    for folder in ("mri", "surf", "label"):
-        (tmp_path / "bert" / folder).mkdir(parents=True)
-    head = two_balls(stored_as(GRID, np.array([[0, -1], [2, 1], [1, -1]])))
-    kb.save_volume(head["image"], "bert/mri/T1.mgz")
-    radii = np.stack([distance(head["image"].grid, centre) for centre in CENTRES])
-    shells = [radii[0] < 3, *(radii < WHITE_MM), *(radii < PIAL_MM)]
-    labels = kb.Labels(np.select(shells, [10, 2, 41, 3, 42]), head["image"].grid)
-    kb.save_volume(labels, "bert/mri/aseg.mgz")
-    header = nib.load("bert/mri/T1.mgz").header
-    to_tkr = header.get_vox2ras_tkr() @ np.linalg.inv(header.get_vox2ras())
-    for n, side in enumerate(("lh", "rh")):
-        write_annot(f"bert/label/{side}.aparc.annot", side)
-        for kind, name in (("white", "white"), ("pial", "pial.T1")):
-            mesh = head[kind][n].transformed(to_tkr)
-            nib.freesurfer.write_geometry(f"bert/surf/{side}.{name}", mesh.vertices, mesh.faces)
+    write_subject(tmp_path / "bert")
     return tmp_path / "bert"
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import scipy  # its subpackages load on first use
 from scipy import ndimage
 
+from knownbrain.anatomy.smoothing import against_aliasing
 from knownbrain.core.grid import Grid
 from knownbrain.core.threads import run_jobs
 from knownbrain.core.volumes import Field, Image
@@ -136,8 +137,7 @@ def align(template: Image, scan: Image) -> Alignment:
 
 def coarse(image: Image, size: float) -> Image:
     """The image smoothed, on cubic voxels that lie along the world's axes."""
-    spacing = image.grid.spacing
-    sigma = 0.42 * np.sqrt(np.maximum(size**2 - spacing**2, 0)) / spacing
+    sigma = against_aliasing(image.grid, size)
     smooth = Image(ndimage.gaussian_filter(image.data, sigma, truncate=2.5), image.grid)
     return resample(smooth, grid_around(image.grid, size), "linear")
 

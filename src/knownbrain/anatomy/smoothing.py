@@ -14,6 +14,11 @@ def blur(values: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
     return ndimage.gaussian_filter(values.T, sigma, output=np.float32, truncate=3).T
 
 
+def against_aliasing(grid: Grid, spacing_mm: float | np.ndarray) -> np.ndarray:
+    """The sigmas, in voxels, that widen each voxel of a grid to that full width at half maximum."""
+    return 0.42 * np.sqrt(np.maximum((spacing_mm / grid.spacing) ** 2 - 1, 0))
+
+
 def shrink(image: Image, spacing_mm: float) -> Image:
     """Blurred, and with voxels of about that size, or its own where those are larger."""
     steps = np.maximum(1, spacing_mm / image.grid.spacing + 0.25).astype(int)

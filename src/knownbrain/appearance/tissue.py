@@ -13,6 +13,7 @@ import numpy as np
 
 from knownbrain.anatomy.smoothing import blur
 from knownbrain.appearance.contrast import FWHM_PER_SIGMA, MAX_PSF_MM, Contrast, blurred, mixed
+from knownbrain.appearance.looks import Fitted, Look
 from knownbrain.appearance.moves import Moves
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Box
@@ -23,7 +24,7 @@ _TEXTURE_CONTRAST, _TEXTURE_NOISE = 0.15, 3
 
 
 @dataclass(frozen=True, kw_only=True)
-class TissueLook:
+class TissueLook(Look):
     """The options of the `tissue` renderer."""
 
     psf: float | None = None  # the full width at half maximum in mm; by default it is fitted
@@ -41,6 +42,9 @@ class TissueLook:
     def reach_mm(self) -> float:
         """How far the point spread can carry a change."""
         return 3 * (MAX_PSF_MM if self.psf is None else self.psf) / FWHM_PER_SIGMA
+
+    def fit(self, scan: Image, box: Box, fractions: np.ndarray) -> Fitted:
+        return TissueRenderer.fit(scan, box, fractions, self)
 
 
 @dataclass(frozen=True, eq=False)

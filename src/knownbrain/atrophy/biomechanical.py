@@ -18,7 +18,7 @@ Diagnostic = Literal["pressure", "force", "residual"]
 DEFAULT_TOLERANCE = {"exact": 2e-3, "div6": 1e-4, "div12": 1e-4}
 
 
-class Model:
+class BiomechanicalModel:
     """Set up once for a medium. Each `solve` starts from the one before."""
 
     def __init__(

@@ -10,6 +10,7 @@ from knownbrain.cli import common, looks, rates, scanner, summary
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.text import parse_number
+from knownbrain.simulate.choices import ModelName, RendererOrResample
 
 _NEEDS = {
     "negate_table": "table",
@@ -73,7 +74,7 @@ def atrophy(
         common.Convention | None, option("CONVENTION", "Those fields', as in `field --from`.")
     ] = None,
     render: Annotated[
-        Literal["resample", "tissue", "cascade", "gan"],
+        RendererOrResample,
         typer.Option(help="Resample the real scan, or draw each scan from tissue fractions."),
     ] = "resample",
     psf: looks.Psf = None,
@@ -89,7 +90,7 @@ def atrophy(
     reposition: scanner.Reposition = "0,0",
     resample_baseline: scanner.ResampleBaseline = False,
     model: Annotated[
-        Literal["biomechanical", "jacobian"],
+        ModelName,
         typer.Option(help="Flow as in Khanal et al., or the least movement, as in Xue et al."),
     ] = "biomechanical",
     scheme: Annotated[

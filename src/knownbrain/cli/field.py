@@ -48,16 +48,13 @@ def _check_output(output: Path, inputs: Sequence[Path | None], force: bool, to: 
 
 def _moving_grid(moving: Path | None, *conventions: str | None) -> Any:
     from knownbrain.formats.raw import read_raw
+    from knownbrain.formats.warps import doubt_fsl_grid
 
-    fsl = any(convention and convention.startswith("fsl") for convention in conventions)
+    fsl = next((own for own in conventions if own and own.startswith("fsl")), None)
     if moving and not fsl:
         raise InputError("--moving applies only to FSL warps. Leave it out.")
-    if fsl and not moving:
-        notify(
-            "The FSL warp is taken to point into an image on its own grid. "
-            "If that image has another grid, this is wrong: name it with --moving.",
-            routine=False,
-        )
+    if not moving:
+        doubt_fsl_grid(fsl, "name it with --moving")
     return read_raw(moving).grid if moving else None
 
 
@@ -128,7 +125,9 @@ def compose(
         if len(fields) < 2:
             raise InputError("There is only one field. Give two or more to compose.")
         _check_output(output, fields, force, "itk")
-        _moving_grid(None, source)
+        from knownbrain.formats.warps import doubt_fsl_grid
+
+        doubt_fsl_grid(source)
         total = kb.load_field(fields[0], source)
         for path in fields[1:]:
             total = kb.compose(total, kb.load_field(path, source))

@@ -1,12 +1,13 @@
 """`knownbrain render`"""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
 from knownbrain.cli import common, looks, scanner, summary
 from knownbrain.cli.common import option
+from knownbrain.simulate.choices import RendererName
 
 
 def render(
@@ -18,9 +19,7 @@ def render(
         tuple[Path, Path, Path] | None,
         option("CSF GM WM", "Those of the scan itself. [default: as by prepare]"),
     ] = None,
-    renderer: Annotated[
-        Literal["tissue", "cascade", "gan"], typer.Option("--with", help="The renderer.")
-    ] = "tissue",
+    renderer: Annotated[RendererName, typer.Option("--with", help="The renderer.")] = "tissue",
     psf: looks.Psf = None,
     texture: looks.Texture = None,
     weights: looks.Weights = None,

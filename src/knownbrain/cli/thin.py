@@ -8,6 +8,7 @@ import typer
 from knownbrain.cli import common, looks, scanner, summary
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError
+from knownbrain.simulate.choices import RendererName
 
 _Pair = tuple[Path, Path] | None
 
@@ -50,7 +51,7 @@ def thin(
         option("CSF GM WM", "The scan's own tissue fractions. [default: as by prepare]"),
     ] = None,
     render: Annotated[
-        Literal["tissue", "cascade", "gan"],
+        RendererName,
         typer.Option(help="How scans are drawn from fractions."),
     ] = "tissue",
     psf: looks.Psf = None,

@@ -10,6 +10,7 @@ from knownbrain.cli import common, rates, scanner, summary
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError
 from knownbrain.core.notices import notify
+from knownbrain.simulate.choices import ModelName
 
 app = typer.Typer(no_args_is_help=True, help="Learn how brains differ, and make new ones.")
 
@@ -144,7 +145,7 @@ def sample(
     sphere: rates.Sphere = None,
     times: rates.Times = "1",
     atrophy_model: Annotated[
-        Literal["biomechanical", "jacobian"], typer.Option("--model", help="As in `atrophy`.")
+        ModelName, typer.Option("--model", help="As in `atrophy`.")
     ] = "jacobian",
     mask: rates.Mask = None,
     rim: rates.Rim = None,

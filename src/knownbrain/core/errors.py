@@ -33,6 +33,14 @@ def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
         raise InputError(f"'{value}' is not a known {what}. Choose from: {allowed}.")
 
 
+def require_version(found: int, newest: int) -> None:
+    if found > newest:
+        raise InputError(
+            f"It has format version {found}, and this knownbrain reads up to {newest}. "
+            "Upgrade knownbrain."
+        )
+
+
 def explain(error: Exception) -> str:
     if isinstance(error, KnownbrainError):
         return str(error)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from knownbrain.core.errors import InputError
+from knownbrain.core.errors import InputError, require_version
 from knownbrain.formats.raw import require_file
 from knownbrain.formats.writing import whole_file
 
@@ -57,11 +57,7 @@ class Kind:
         try:
             with zipfile.ZipFile(path) as archive:
                 header = _header(archive)
-                if (version := header["format_version"]) > self.version:
-                    raise InputError(
-                        f"It has format version {version}, and this knownbrain reads up to "
-                        f"{self.version}. Upgrade knownbrain."
-                    )
+                require_version(header["format_version"], self.version)
                 members = [item for item in archive.infolist() if item.filename.endswith(".npy")]
                 if sum(item.file_size for item in members) > MAX_BYTES:
                     raise InputError(f"It unpacks to over the limit of {MAX_BYTES:,} bytes.")

@@ -69,7 +69,7 @@ def read_raw(source: Source | Raw) -> Raw:
 
 def read_flat(source: str | os.PathLike[str]) -> Raw:
     """A 2-D NIfTI file, as one slice."""
-    with blame(describe(source)), _explaining_damage():
+    with blame(describe(source)), explaining_damage("an image"):
         image: Any = nib.load(require_file(source))
         _check_size(shape := (*image.shape, 1)[: max(image.ndim, 3)])
         one_slice = nib.Nifti1Image(image.dataobj.reshape(shape), image.affine, image.header)
@@ -77,7 +77,7 @@ def read_flat(source: str | os.PathLike[str]) -> Raw:
 
 
 def _read(source: Source) -> Raw:
-    with blame(describe(source)), _explaining_damage():
+    with blame(describe(source)), explaining_damage("an image"):
         if isinstance(source, SpatialImage):
             raw = _from_nibabel(source, describe(source))
             return replace(raw, data=np.array(raw.data, order="F"))  # its owner may change it
@@ -98,7 +98,7 @@ def _read(source: Source) -> Raw:
 
 
 @contextmanager
-def _explaining_damage() -> Iterator[None]:
+def explaining_damage(what: str) -> Iterator[None]:
     # nibabel would print its own complaints about a header beside our error.
     silent, nib.imageglobals.logger.disabled = nib.imageglobals.logger.disabled, True
     try:
@@ -108,7 +108,7 @@ def _explaining_damage() -> Iterator[None]:
     except Exception as error:  # the readers raise a dozen kinds for a damaged file
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:120]
         raise InputError(
-            f"The file is truncated, damaged or not an image ({reason}). Copy or export it again."
+            f"The file is truncated, damaged or not {what} ({reason}). Copy or export it again."
         ) from error
     finally:
         nib.imageglobals.logger.disabled = silent

@@ -4,18 +4,17 @@ import gzip
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from nibabel import gifti
 
-from knownbrain.core.errors import InputError, KnownbrainError, blame
+from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid
 from knownbrain.core.surface import Surface
-from knownbrain.formats.raw import describe, require_file
+from knownbrain.formats.raw import describe, explaining_damage, require_file
 from knownbrain.formats.writing import check_output, write_gifti
 
 SurfaceSource: TypeAlias = str | os.PathLike[str] | gifti.GiftiImage | Surface
@@ -79,18 +78,6 @@ def read_surface(source: SurfaceSource) -> StoredSurface:
                 "Give a file such as lh.white, or convert it with mris_convert."
             )
         return _from_freesurfer(content)
-
-
-@contextmanager
-def explaining_damage(what: str) -> Iterator[None]:
-    try:
-        yield
-    except (KnownbrainError, MemoryError):
-        raise
-    except Exception as error:  # XML, zlib and NumPy each have their own kinds
-        raise InputError(
-            f"The file is truncated, damaged or not {what}. Copy or export it again."
-        ) from error
 
 
 def read_content(source: Any) -> bytes | gifti.GiftiImage:

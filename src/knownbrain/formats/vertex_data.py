@@ -11,8 +11,8 @@ from nibabel import gifti
 
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
-from knownbrain.formats.raw import describe, read_raw
-from knownbrain.formats.surfaces import check_count, explaining_damage, read_content
+from knownbrain.formats.raw import describe, explaining_damage, read_raw
+from knownbrain.formats.surfaces import check_count, read_content
 from knownbrain.formats.tables import read_numbers
 from knownbrain.formats.writing import write_gifti
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.grid import Grid
+from knownbrain.core.notices import notify
 from knownbrain.core.volumes import Field
 from knownbrain.formats.raw import LPS_TO_RAS, VECTOR_INTENT, Raw, Source, describe, read_raw
 from knownbrain.formats.writing import (
@@ -21,10 +22,21 @@ from knownbrain.formats.writing import (
 Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
 _RAS_DISPLACEMENT_INTENT = 1006
 _FNIRT_FIELD_INTENT = 2006
+_CONVERT = "first run `knownbrain field convert` with --moving"
 
 
 def field_suffixes(convention: Convention) -> tuple[str, ...]:
     return NIFTI_SUFFIXES + (ITK_SUFFIXES if convention == "itk" else ())
+
+
+def doubt_fsl_grid(convention: str | None, remedy: str = _CONVERT) -> None:
+    """For a warp that is used without `moving`."""
+    if convention and convention.startswith("fsl"):
+        notify(
+            "The FSL warp is taken to point into an image on its own grid. "
+            f"If that image has another grid, this is wrong: {remedy}.",
+            routine=False,
+        )
 
 
 def load_field(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from nibabel.gifti import GiftiImage
 
-from knownbrain.core.errors import InputError
+from knownbrain.core.errors import InputError, blame, require_version
 from knownbrain.core.grid import Box
 from knownbrain.core.surface import Surface
 from knownbrain.formats.raw import describe
@@ -97,16 +97,13 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         with path.open("rb") as file:
             manifest = json.loads(file.read(_MAX_BYTES))
         ours = manifest["format"] == FORMAT and all(isinstance(f, str) for f in manifest["files"])
-        newer = manifest["format_version"] > FORMAT_VERSION
+        ours &= isinstance(manifest["format_version"], int)
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         ours = False
     if not ours:
         raise InputError(
             f"{folder}: It has no readable {FILE_NAME} of knownbrain's. Name a result folder."
         )
-    if newer:
-        raise InputError(
-            f"{folder}: It has format version {manifest['format_version']}, and this knownbrain "
-            f"reads up to {FORMAT_VERSION}. Upgrade knownbrain."
-        )
+    with blame(folder):
+        require_version(manifest["format_version"], FORMAT_VERSION)
     return manifest

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from knownbrain.core.threads import run_jobs
+from knownbrain.core.threads import run_jobs, use_threads
 from knownbrain.core.volumes import Image, Labels
 from knownbrain.formats.writing import save_volume
 from knownbrain.results.folder import result_folder
@@ -35,11 +35,16 @@ class SingleScan(Output, ABC):
         """The report."""
 
     def save(
-        self, folder: str | os.PathLike[str], *, force: bool = False, report: bool = True
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        force: bool = False,
+        report: bool = True,
+        threads: int | None = None,
     ) -> Path:
         """Write the folder, whole or not at all. `force` replaces an earlier result."""
         volumes = self._volumes()
-        with result_folder(folder, self.manifest, force=force) as draft:
+        with use_threads(threads), result_folder(folder, self.manifest, force=force) as draft:
             run_jobs(partial(save_volume, volume, draft / name) for name, volume in volumes.items())
             if report:
                 (draft / "report.html").write_text(self._page(), "utf-8", "replace")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from knownbrain.core.errors import InputError
+from knownbrain.core.errors import InputError, blame, require_version
 from knownbrain.formats.writing import whole_file
 from knownbrain.results.truth import write_table
 
@@ -53,16 +53,13 @@ class Layout:
         try:
             record = json.loads(self.record.read_bytes())
             ours = record["format"] == FORMAT and isinstance(record["subjects"], dict)
-            newer = record["format_version"] > FORMAT_VERSION
+            ours &= isinstance(record["format_version"], int)
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             ours = False
         if not ours:
             raise InputError(f"{self.root}: It is no study of knownbrain's. Name a new folder.")
-        if newer:
-            raise InputError(
-                f"{self.root}: It has format version {record['format_version']}, and this "
-                f"knownbrain reads up to {FORMAT_VERSION}. Upgrade knownbrain."
-            )
+        with blame(self.root):
+            require_version(record["format_version"], FORMAT_VERSION)
         return dict(record)
 
 

@@ -12,7 +12,7 @@ from knownbrain.core.notices import notify
 from knownbrain.core.volumes import Labels
 from knownbrain.formats.raw import describe
 from knownbrain.formats.tables import NoTableError
-from knownbrain.simulate.inputs import read_label_table
+from knownbrain.simulate.inputs import read_label_table, refuse_lone_table
 
 _FREESURFER_WHITE = (2, 41)
 
@@ -22,8 +22,7 @@ def known_atlas(
 ) -> Atlas | None:
     """What the labels mean, or None if nothing says."""
     if labels is None:
-        if label_table is not None:
-            raise InputError("A label table describes the labels of --seg. Give those too.")
+        refuse_lone_table(label_table)
         return None
     atlas = None if label_table is None else _named(label_table)
     with blame(describe(source)):

@@ -8,6 +8,7 @@ from typing import Any, Literal, cast, get_args
 import numpy as np
 
 from knownbrain.anatomy.atlas import TISSUE_LABELS
+from knownbrain.appearance.looks import Look
 from knownbrain.appearance.scanner import Scanner, check_seed
 from knownbrain.atrophy.biomechanical import Diagnostic, Scheme
 from knownbrain.atrophy.prescription import Prescription, Rate
@@ -21,14 +22,15 @@ from knownbrain.results.result import Result, Scans
 from knownbrain.simulate import looks
 from knownbrain.simulate import mechanics as model_options
 from knownbrain.simulate.acquisition import Acquisition, scan_name
+from knownbrain.simulate.choices import MODELS, RENDERERS, ModelName
 from knownbrain.simulate.inputs import Subject, load_subject
-from knownbrain.simulate.looks import RENDERERS, Look, Renderer, as_look, painter_of
+from knownbrain.simulate.looks import Renderer, as_look, painter_of
 from knownbrain.simulate.mechanics import Mechanics, build_medium
 from knownbrain.simulate.rates import Change, Rates, as_changes, files_of, read_changes
 from knownbrain.simulate.rescans import Rescans, aligned, as_rescans
 from knownbrain.simulate.scaled import FADE_MM, scaled_like, scaled_series
 from knownbrain.simulate.series import TimePoint, as_times, strongest_change
-from knownbrain.simulate.solving import ModelName, solve_series, solver_of
+from knownbrain.simulate.solving import solve_series, solver_of
 
 
 def simulate_atrophy(
@@ -80,11 +82,11 @@ def simulate_atrophy(
         InputError: An input cannot be used, or no field can deliver the rates.
         AccuracyError: The solver did not converge, or the field failed a check.
     """
-    require_choice("model", model, get_args(ModelName))
+    require_choice("model", model, MODELS)
     chosen = scheme != "exact" or mechanics or write
-    if model == "jacobian" and chosen:
+    if model != "biomechanical" and chosen:
         raise InputError(
-            "The jacobian model has no scheme, mechanics or extra outputs. "
+            f"The {model} model has no scheme, mechanics or extra outputs. "
             "Leave them out, or use the biomechanical model."
         )
     mechanics, scanner = mechanics or Mechanics(), Scanner.or_plain(scanner)

@@ -9,6 +9,7 @@ import numpy as np
 from knownbrain.anatomy.atlas import TISSUE_LABELS, Tissue
 from knownbrain.anatomy.cavity import within_distance
 from knownbrain.anatomy.segmentation import Segmentation
+from knownbrain.appearance.looks import Fitted, Look
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid
 from knownbrain.core.notices import notify, progress
@@ -26,8 +27,7 @@ from knownbrain.simulate.fractions import (
     measure_fractions,
     with_rim,
 )
-from knownbrain.simulate.inputs import onto, read_label_table, read_mask
-from knownbrain.simulate.looks import Fitted, Look, fit_renderer
+from knownbrain.simulate.inputs import onto, read_label_table, read_mask, refuse_lone_table
 
 _LEAST_COVERED = 0.8
 
@@ -76,7 +76,7 @@ class Brain:
             deep = within_distance(deep[box], grid.spacing, grid.spacing.max())
         blend = Blend.of(sides, parcels.cortex, grid.crop(box), own, deep)
         with blame(", ".join(map(describe, fractions or [source]))):
-            renderer = fit_renderer(scan, box, blend.fractions, look)
+            renderer = look.fit(scan, box, blend.fractions)
         return cls(scan, sides, parcels, segmentation, blend, renderer)
 
     def volumes_mm3(self) -> dict[str, float]:
@@ -88,8 +88,7 @@ def load_segmentation(
     seg: VolumeSource | None, label_table: str | os.PathLike[str] | None, grid: Grid
 ) -> Segmentation | None:
     if seg is None:
-        if label_table is not None:
-            raise InputError("A label table describes the labels of --seg. Give those too.")
+        refuse_lone_table(label_table)
         return None
     atlas = None if label_table is None else read_label_table(label_table)
     labels = onto(load_labels(seg), grid, seg)

@@ -9,6 +9,7 @@ from knownbrain.anatomy.cavity import largest_part
 from knownbrain.anatomy.smoothing import blur
 from knownbrain.anatomy.template import template_file
 from knownbrain.atrophy.prescription import Rate, Sphere
+from knownbrain.core.surface import Surface
 from knownbrain.core.volumes import Image, Labels, stacked
 from knownbrain.cortex.blending import Blend
 from knownbrain.cortex.hemispheres import Hemisphere, medial_walls
@@ -50,6 +51,18 @@ def template_tissues() -> Labels:
     return Labels(np.where(brain, tissues, inside * Tissue.CSF), gm.grid)
 
 
+def template_fractions() -> list[Image]:
+    t1, grey, white = (load_image(template_file(kind)) for kind in ("t1", "gm", "wm"))
+    gm, wm = (image.data / image.data.max() * (t1.data > 0) for image in (grey, white))
+    return [Image(part, t1.grid) for part in (np.maximum((t1.data > 0) - gm - wm, 0), gm, wm)]
+
+
+def _fsaverage_on_template(kind: str) -> list[Surface]:
+    folder = template_file("t1").parent / "fsaverage5"
+    files = (folder / f"{kind}_{side}.gii.gz" for side in ("left", "right"))
+    return [load_surface(file).transformed(_FSAVERAGE_TO_TEMPLATE) for file in files]
+
+
 def demo_atrophy(*, seed: int = 0) -> Result:
     image, seg = template_file("t1"), template_tissues()
     return simulate_atrophy(image, seg=seg, rates=_RATES, rim=3, seed=seed)
@@ -57,17 +70,9 @@ def demo_atrophy(*, seed: int = 0) -> Result:
 
 def demo_thinning(*, seed: int = 0) -> Result:
     """fsaverage5 comes with no scan, so one is drawn from it and the template's deep structures."""
-    t1, grey, white = (load_image(template_file(kind)) for kind in ("t1", "gm", "wm"))
-    grid, folder = t1.grid, template_file("t1").parent / "fsaverage5"
-    whites, pials = (
-        [
-            load_surface(folder / f"{kind}_{side}.gii.gz").transformed(_FSAVERAGE_TO_TEMPLATE)
-            for side in ("left", "right")
-        ]
-        for kind in ("white", "pial")
-    )
-    sides = list(map(Hemisphere.of, whites, pials))
-    own = _fractions(t1, grey, white)
+    whites, pials = map(_fsaverage_on_template, ("white", "pial"))
+    sides, maps = list(map(Hemisphere.of, whites, pials)), template_fractions()
+    grid, own = maps[0].grid, stacked(image.data for image in maps)
     cortex = [~wall for wall in medial_walls(*sides)]
     fractions = Blend.of(sides, cortex, grid, own, None).fractions
     sharp = np.tensordot(_T1_LEVELS, fractions, 1)
@@ -86,8 +91,7 @@ def demo_variability(*, seed: int = 0) -> Result:
 
 
 def demo_dwi(*, seed: int = 0) -> Result:
-    t1, grey, white = (load_image(template_file(kind)) for kind in ("t1", "gm", "wm"))
-    maps = [coarse(Image(part, t1.grid), 3) for part in _fractions(t1, grey, white)]
+    maps = [coarse(image, 3) for image in template_fractions()]
     tensors, b0 = drawn_tensors(stacked(image.data for image in maps), maps[0].grid)
     lesion = Pathology("wm", "-10%", "+20%", 500)
     return simulate_dwi(
@@ -101,8 +105,3 @@ def demo_dwi(*, seed: int = 0) -> Result:
         snr=30,
         seed=seed,
     )
-
-
-def _fractions(t1: Image, grey: Image, white: Image) -> np.ndarray:
-    gm, wm = (image.data / image.data.max() * (t1.data > 0) for image in (grey, white))
-    return stacked([np.maximum((t1.data > 0) - gm - wm, 0), gm, wm])

@@ -103,11 +103,15 @@ def load_subject(
     return Subject(scan, labels, box, segmentation, tissues)
 
 
+def refuse_lone_table(table: object) -> None:
+    if table is not None:
+        raise InputError("A label table describes the labels of --seg. Give those too.")
+
+
 def _prepared_labels(source: VolumeSource, atlas: Atlas | None) -> Labels:
     from knownbrain.simulate.prepare import prepare
 
-    if atlas is not None:
-        raise InputError("A label table describes the labels of --seg. Give those too.")
+    refuse_lone_table(atlas)
     notify("There is no --seg, so the scan is segmented as by `prepare --tissues anatomical`.")
     # The classic classes can call the outer cortex CSF, which would then expand and not shrink.
     return prepare(source, tissues="anatomical").labels

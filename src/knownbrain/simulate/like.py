@@ -16,7 +16,7 @@ from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.warp import resample
 from knownbrain.formats.raw import describe, read_raw
 from knownbrain.formats.volumes import VolumeSource, load_image, load_labels
-from knownbrain.formats.warps import Convention, load_field
+from knownbrain.formats.warps import Convention, doubt_fsl_grid, load_field
 from knownbrain.simulate.inputs import Subject
 from knownbrain.simulate.rescans import registered, tell_what_is_left
 
@@ -106,6 +106,7 @@ def _observed_field(like: Like, subject: Subject, tissue: np.ndarray, donor: Seg
         return like.source
     raw = like.source if isinstance(like.source, Image | Labels) else read_raw(like.source)
     if not isinstance(raw, Image | Labels) and raw.data.size != np.prod(raw.grid.shape):
+        doubt_fsl_grid(like.convention)
         return load_field(raw, like.convention)
     if like.seg is None:
         baseline, tissues = subject.image, subject.whole_tissues

@@ -2,64 +2,34 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
-import numpy as np
-
-from knownbrain.appearance.learned.look import NETWORKS, LearnedLook, Network, require_torch
-from knownbrain.appearance.moves import Moves
-from knownbrain.appearance.tissue import TissueLook, TissueRenderer
-from knownbrain.core.errors import blame, require_choice
-from knownbrain.core.grid import Box
-from knownbrain.core.notices import notify
-from knownbrain.core.volumes import Image, Labels
+from knownbrain.appearance.learned.look import LearnedLook, require_torch
+from knownbrain.appearance.looks import Look
+from knownbrain.core.errors import blame
+from knownbrain.core.volumes import Labels
 from knownbrain.formats.raw import describe
 from knownbrain.formats.volumes import VolumeSource
 from knownbrain.results.truth import Truth
 from knownbrain.simulate.acquisition import Painter
+from knownbrain.simulate.choices import RENDERERS, RendererName, chosen
 from knownbrain.simulate.fractions import box_around, cropped, measure_fractions
 from knownbrain.simulate.inputs import Subject
 
-Look: TypeAlias = TissueLook | LearnedLook
-Renderer: TypeAlias = Literal["tissue"] | Network | Look
-RENDERERS = ("tissue", *NETWORKS)
-
-
-class Fitted(Protocol):
-    """A renderer for one scan. Fractions are arrays (3, X, Y, Z) inside `box`."""
-
-    @property
-    def box(self) -> Box: ...
-    @property
-    def record(self) -> dict[str, Any]: ...
-    def draw(self, fractions: np.ndarray, moves: Moves) -> Image: ...
+Renderer: TypeAlias = RendererName | Look
 
 
 def as_look(renderer: Renderer) -> Look:
     """A network's weights and device are tried now, and not after the long work."""
-    if not isinstance(renderer, Look):
-        require_choice("renderer", renderer, RENDERERS)
-        renderer = TissueLook() if renderer == "tissue" else LearnedLook(renderer)
-    if isinstance(renderer, LearnedLook):
+    look = renderer if isinstance(renderer, Look) else chosen("renderer", renderer, RENDERERS)()
+    if isinstance(look, LearnedLook):
         require_torch()
         from knownbrain.appearance.learned.devices import device_of
         from knownbrain.appearance.learned.weights import load_weights
 
-        load_weights(renderer.file, renderer.network)
-        device_of(renderer.device)
-    return renderer
-
-
-def fit_renderer(scan: Image, box: Box, fractions: np.ndarray, look: Look) -> Fitted:
-    if isinstance(look, TissueLook):
-        return TissueRenderer.fit(scan, box, fractions, look)
-    from knownbrain.appearance.learned.renderer import LearnedRenderer
-
-    notify(
-        "A network draws these scans. The truth describes the tissue maps that it is given, not "
-        "the pixels, which may show less or more of the change."
-    )
-    return LearnedRenderer.fit(scan, box, fractions, look)
+        load_weights(look.file, look.network)
+        device_of(look.device)
+    return look
 
 
 def painter_of(subject: Subject, source: VolumeSource, look: Look) -> tuple[Painter, dict]:
@@ -68,7 +38,7 @@ def painter_of(subject: Subject, source: VolumeSource, look: Look) -> tuple[Pain
     fractions = measure_fractions(source, Labels(subject.whole_tissues > 0, grid))
     box = box_around(fractions.sum(axis=0) > 0, grid, look.reach_mm)
     with blame(describe(source)):
-        fitted = fit_renderer(subject.image, box, fractions := cropped(fractions, box), look)
+        fitted = look.fit(subject.image, box, fractions := cropped(fractions, box))
     return partial(fitted.draw, fractions), fitted.record
 
 

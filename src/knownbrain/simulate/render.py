@@ -27,7 +27,7 @@ from knownbrain.simulate.fractions import (
     tissue_labels,
 )
 from knownbrain.simulate.inputs import Subject
-from knownbrain.simulate.looks import Renderer, as_look, files_of, fit_renderer
+from knownbrain.simulate.looks import Renderer, as_look, files_of
 
 _LEAST_AGREEMENT = 0.5
 _OFF_CENTRE_MM = (10, 0, 10)  # where the report looks
@@ -74,7 +74,7 @@ def render(
         box = box_around(before.sum(axis=0) + after.sum(axis=0) > 0, scan.grid, look.reach_mm)
         before, after, grid = cropped(before, box), cropped(after, box), scan.grid.crop(box)
         with blame(describe(image)):
-            fitted = fit_renderer(scan, box, before, look)
+            fitted = look.fit(scan, box, before)
         tissues = tissue_labels(after)
         with blame(", ".join(map(describe, wanted))):
             _check_order(tissue_labels(before), tissues)

@@ -13,7 +13,7 @@ from knownbrain.core.arguments import as_list
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import notify, progress
 from knownbrain.core.volumes import Field, Image
-from knownbrain.fields.algebra import compose
+from knownbrain.fields.algebra import compose, on_grid
 from knownbrain.fields.motion import Motion
 from knownbrain.formats.raw import Source, describe
 from knownbrain.formats.volumes import VolumeSource, load_image
@@ -144,6 +144,4 @@ def _own_field(rescan: Rescan, baseline: Image, image: Image) -> Field | None:
         return None
     if not isinstance(given, Field):
         given = load_field(given, rescan.convention, moving=image.grid)
-    if given.grid.matches(baseline.grid):
-        return given
-    return compose(Field(np.zeros((*baseline.grid.shape, 3), np.float32), baseline.grid), given)
+    return given if given.grid.matches(baseline.grid) else on_grid(given, baseline.grid)

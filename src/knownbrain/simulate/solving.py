@@ -1,15 +1,14 @@
-"""Solving a prescription at each of its times, with either model of atrophy."""
+"""Solving a prescription at each of its times, with any model of atrophy."""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from knownbrain.atrophy.biomechanical import Diagnostic, Model, Scheme
+from knownbrain.atrophy.biomechanical import BiomechanicalModel, Diagnostic, Scheme
 from knownbrain.atrophy.frame import Solution
-from knownbrain.atrophy.karacali import JacobianModel
 from knownbrain.atrophy.medium import Medium
 from knownbrain.atrophy.prescription import Prescription
 from knownbrain.core.errors import InputError, blame
@@ -17,10 +16,10 @@ from knownbrain.core.notices import notify
 from knownbrain.core.spool import Spool
 from knownbrain.fields.matching import faces_touched
 from knownbrain.simulate.acquisition import Acquisition
+from knownbrain.simulate.choices import MODELS, ModelName, chosen
 from knownbrain.simulate.mechanics import Mechanics
 from knownbrain.simulate.series import TimePoint, measure
 
-ModelName = Literal["biomechanical", "jacobian"]
 Solver = Callable[[np.ndarray], Solution]
 
 
@@ -31,10 +30,11 @@ def solver_of(
     mechanics: Mechanics,
     write: Collection[Diagnostic] = (),
 ) -> Solver:
-    if model == "jacobian":
-        return JacobianModel(medium).solve
+    if model != "biomechanical":  # which alone has options
+        return chosen("model", model, MODELS)(medium).solve
     limits: Any = {"tolerance": mechanics.tolerance, "max_iterations": mechanics.max_iterations}
-    flow = Model(medium, scheme=scheme, compensate=mechanics.csf == "compensating", **limits)
+    compensate = mechanics.csf == "compensating"
+    flow = BiomechanicalModel(medium, scheme=scheme, compensate=compensate, **limits)
     return partial(flow.solve, diagnostics=write)
 
 

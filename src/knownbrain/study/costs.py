@@ -63,19 +63,25 @@ def _of_baselines(baselines: list[Baseline]) -> tuple[Grid | None, Atlas | None]
 def _of_model(own: Variability) -> tuple[Grid | None, Atlas | None]:
     model = load_variability(own.model)
     grid = read_raw(own.image).grid if own.image else model.template.grid
-    return grid_around(
-        grid, own.voxel_size
-    ) if own.voxel_size else grid, None if own.seg else model._atlas
+    if own.voxel_size:
+        grid = grid_around(grid, own.voxel_size)
+    return grid, None if own.seg else model._atlas
 
 
 def _anatomy(group: Group) -> Grid | None:
-    """The grid of its scans. A region that the labels cannot have is refused here."""
+    """The grid of its scans. A region or a sphere that they cannot have is refused here."""
     grid, atlas = (
         _of_model(group.variability) if group.variability else _of_baselines(group.baselines)
     )
     if atlas:
         for region in group.rates:
             atlas.find(region)
+    for sphere in group.spheres:
+        if grid and not grid.contains(grid.to_indices(np.array([sphere.centre])))[0]:
+            raise InputError(
+                f"The centre {list(sphere.centre)} of a sphere is outside the scan. Give it in "
+                "world RAS millimetres, not in voxels."
+            )
     return grid
 
 

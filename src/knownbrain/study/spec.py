@@ -4,17 +4,18 @@ import difflib
 import os
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
-from knownbrain.appearance.learned.look import NETWORKS, LearnedLook
+from knownbrain.appearance.learned.look import NETWORKS, LearnedLook, Network
 from knownbrain.appearance.scanner import Scanner
-from knownbrain.core.errors import InputError, blame
+from knownbrain.core.errors import InputError, blame, require_version
 from knownbrain.diffusion.pathology import Pathology
 from knownbrain.formats.tables import read_text
 from knownbrain.formats.tensors import TensorLayout
 from knownbrain.results.studies import FORMAT_VERSION
+from knownbrain.simulate.choices import ModelName, RendererOrResample
 from knownbrain.simulate.cortices import MOST_THINNING_MM
 from knownbrain.simulate.dwi.protocol import Protocol
 from knownbrain.simulate.dwi.units import Unit
@@ -155,8 +156,8 @@ class Group(Table):
     rates: dict[str, Rates] = Field(default_factory=dict)
     spheres: list[Sphere] = Field(default_factory=list)
     onset: Numbers | None = None
-    model: Literal["biomechanical", "jacobian"] | None = None
-    render: Literal["resample", "tissue", "cascade", "gan"] | None = None
+    model: ModelName | None = None
+    render: RendererOrResample | None = None
     weights: File | None = None
     thinning: Thinning | None = None
     diffusion: Diffusion | None = None
@@ -218,8 +219,8 @@ class Group(Table):
 
     @property
     def renderer(self) -> Any:
-        if self.render in ("cascade", "gan"):
-            return LearnedLook(self.render, weights=self.weights)
+        if self.render in NETWORKS:
+            return LearnedLook(cast(Network, self.render), weights=self.weights)
         return self.render or ("tissue" if self.thinning else "resample")
 
     @property
@@ -272,8 +273,8 @@ def load_spec(path: str | os.PathLike[str], *, check_files: bool = True) -> Spec
             raise InputError(
                 f"It is not TOML: {error}. Put quotes around shares and paths, and use / in paths."
             ) from None
-        if isinstance(version := content.get("version"), int) and version > FORMAT_VERSION:
-            raise InputError(f"It has version {version}. Upgrade knownbrain.")
+        if isinstance(version := content.get("version"), int):
+            require_version(version, FORMAT_VERSION)
         context = {"folder": Path(path).expanduser().absolute().parent, "check_files": check_files}
         try:
             return Spec.model_validate(content, context=context)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from knownbrain.anatomy.smoothing import against_aliasing
 from knownbrain.appearance.contrast import Contrast
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Grid, Reorientation
@@ -49,7 +50,7 @@ class Canvas:
 
 
 def _onto(image: Image, grid: Grid) -> np.ndarray:
-    sigma = 0.42 * np.sqrt(np.maximum((grid.spacing / image.grid.spacing) ** 2 - 1, 0))
+    sigma = against_aliasing(image.grid, grid.spacing)
     if sigma.max() > 0.01:  # against aliasing
         image = Image(ndimage.gaussian_filter(image.data, sigma), image.grid)
     return resample(image, grid).data

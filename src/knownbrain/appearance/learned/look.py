@@ -2,11 +2,18 @@
 
 import os
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal, get_args
 
+import numpy as np
+
+from knownbrain.appearance.looks import Fitted, Look
 from knownbrain.core.errors import KnownbrainError, require_choice
+from knownbrain.core.grid import Box
+from knownbrain.core.notices import notify
+from knownbrain.core.volumes import Image
 
 Network = Literal["cascade", "gan"]
 NETWORKS = get_args(Network)
@@ -14,7 +21,7 @@ _SHIPPED = Path(__file__).parents[2] / "data"
 
 
 @dataclass(frozen=True)
-class LearnedLook:
+class LearnedLook(Look):
     """A renderer that is a network: Bernal's `cascade` or Rusak's `gan`."""
 
     network: Network
@@ -33,6 +40,18 @@ class LearnedLook:
     def reach_mm(self) -> float:
         """The margin around the fractions that a network is shown."""
         return 6.0
+
+    def fit(self, scan: Image, box: Box, fractions: np.ndarray) -> Fitted:
+        from knownbrain.appearance.learned.renderer import LearnedRenderer
+
+        notify(
+            "A network draws these scans. The truth describes the tissue maps that it is given, "
+            "not the pixels, which may show less or more of the change."
+        )
+        return LearnedRenderer.fit(scan, box, fractions, self)
+
+
+cascade, gan = partial(LearnedLook, "cascade"), partial(LearnedLook, "gan")
 
 
 def starter_weights(network: str) -> Path:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from knownbrain.appearance.learned.networks import generator_of
 from knownbrain.appearance.learned.protocol import MAX_WIDTH, SETUPS, Design
-from knownbrain.core.errors import InputError, blame
+from knownbrain.core.errors import InputError, blame, require_version
 from knownbrain.formats.raw import require_file
 from knownbrain.formats.writing import whole_file
 
@@ -92,11 +92,7 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Tenso
             f"It holds no {kind.replace('-', ' ')}, or it is cut short. Give the .safetensors "
             "file that `knownbrain train` wrote. Pickles, such as .pt files, are never loaded."
         )
-    if (version := header["format_version"]) > FORMAT_VERSION:
-        raise InputError(
-            f"It has format version {version}, and this knownbrain reads up to {FORMAT_VERSION}. "
-            "Upgrade knownbrain."
-        )
+    require_version(header["format_version"], FORMAT_VERSION)
     with safe_open(path, "pt") as file:
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     if not all(values.float().isfinite().all() for values in tensors.values()):

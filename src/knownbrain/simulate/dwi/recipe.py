@@ -21,7 +21,7 @@ from knownbrain.formats.gradients import File
 from knownbrain.formats.raw import Source, describe
 from knownbrain.formats.tensors import TensorLayout
 from knownbrain.formats.volumes import VolumeSource
-from knownbrain.formats.warps import Convention
+from knownbrain.formats.warps import Convention, doubt_fsl_grid
 from knownbrain.results.manifest import make_manifest, view_of
 from knownbrain.results.result import Result, Scans
 from knownbrain.results.truth import Truth
@@ -125,6 +125,7 @@ def simulate_dwi(
     require_choice("unit", tensor_unit, (None, *get_args(Unit)))
     require_choice("place to vary", vary, ("all", "labels"))
     check_seed(seed)
+    check_seed(0 if lesion_seed is None else lesion_seed)
     shells = None if shells is None else as_list(shells)
     protocol = Protocol(
         bval=bval,
@@ -136,6 +137,7 @@ def simulate_dwi(
     )
 
     with use_threads(threads), collect_notices() as notices:
+        doubt_fsl_grid(warp_convention)
         progress("Reading", 0)
         if bool(patients) != bool(pathologies):
             why = (

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from knownbrain.anatomy.alignment import grid_around
+from knownbrain.core.arguments import as_list
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid, Reorientation
 from knownbrain.core.notices import collect_notices, notify, progress
@@ -21,7 +22,7 @@ from knownbrain.core.volumes import Image, Labels
 from knownbrain.fields.warp import resample
 from knownbrain.formats.raw import describe, require_file
 from knownbrain.formats.volumes import VolumeSource, load_image, load_labels
-from knownbrain.formats.warps import Convention
+from knownbrain.formats.warps import Convention, doubt_fsl_grid
 from knownbrain.results.manifest import fingerprint, versions
 from knownbrain.simulate.atlases import known_atlas
 from knownbrain.simulate.inputs import onto, read_mask
@@ -76,6 +77,7 @@ def fit_variability(
     Raises:
         InputError: There are too few people, or a field folds or lies on another grid.
     """
+    fields, scans = as_list(fields), as_list(scans)
     people = _people(fields, scans)
     if len(scans) and convention:
         raise InputError("A convention describes fields, and these are scans. Leave it out.")
@@ -88,6 +90,7 @@ def fit_variability(
 
     with use_threads(threads), collect_notices() as notices, ExitStack() as stack:
         progress("Reading", 0)
+        doubt_fsl_grid(convention)
         image = load_image(template)
         labels = None if seg is None else onto(load_labels(seg), image.grid, seg)
         atlas = known_atlas(labels, seg, label_table)
@@ -139,11 +142,9 @@ def fit_variability(
 
 
 def _people(fields: Any, scans: Any) -> list[Any]:
-    if not all(isinstance(given, list | tuple) for given in (fields, scans)):
-        raise InputError("Give `fields` or `scans` as a list, with one for each person.")
     if bool(fields) == bool(scans):
         raise InputError("Give either --fields or --scans, with one file for each person.")
-    people, word = (list(fields), "fields") if fields else (list(scans), "scans")
+    people, word = (fields, "fields") if fields else (scans, "scans")
     if not FEWEST <= len(people) <= MOST:
         raise InputError(
             f"Too {'few' if len(people) < FEWEST else 'many'} {word}: {len(people)}. A model needs "

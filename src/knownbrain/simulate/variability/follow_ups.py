@@ -14,12 +14,13 @@ from knownbrain.fields.warp import warp
 from knownbrain.results.result import Scan
 from knownbrain.results.truth import Truth
 from knownbrain.simulate.acquisition import Acquisition, scan_name
+from knownbrain.simulate.choices import ModelName
 from knownbrain.simulate.inputs import Subject
 from knownbrain.simulate.mechanics import Mechanics, build_medium
 from knownbrain.simulate.rates import Change, read_changes
 from knownbrain.simulate.rescans import Intensities
 from knownbrain.simulate.series import TimePoint, strongest_change
-from knownbrain.simulate.solving import ModelName, solve_series, solver_of
+from knownbrain.simulate.solving import solve_series, solver_of
 from knownbrain.simulate.variability.brains import Brains, with_volumes
 from knownbrain.variability.landmarks import vectors_at
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from knownbrain.formats.volumes import VolumeSource
 from knownbrain.results.manifest import make_manifest, view_of
 from knownbrain.results.result import Result, Scan, Scans
 from knownbrain.simulate.acquisition import scan_name
+from knownbrain.simulate.choices import MODELS, ModelName
 from knownbrain.simulate.rates import Rates, as_changes, files_of
 from knownbrain.simulate.series import as_times
-from knownbrain.simulate.solving import ModelName
 from knownbrain.simulate.variability.brains import Brains
 from knownbrain.simulate.variability.follow_ups import FollowUp, FollowUps
 from knownbrain.simulate.variability.landmarks import Landmarks
@@ -85,7 +85,7 @@ def sample_variability(
     changes, times = [] if rates is None else as_changes(rates), as_times(times)
     if not changes and (times != [1] or mask is not None or rim is not None):
         raise InputError("Times, a mask and a rim apply only to atrophy. Give rates too.")
-    require_choice("model of atrophy", atrophy_model, get_args(ModelName))
+    require_choice("model of atrophy", atrophy_model, MODELS)
     check_seed(seed)
 
     with use_threads(threads), collect_notices() as notices:

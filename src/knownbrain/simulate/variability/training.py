@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import ndimage
 
+from knownbrain.anatomy.smoothing import against_aliasing
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid, Reorientation
 from knownbrain.core.notices import notify, progress
@@ -78,6 +79,6 @@ class Cohort:
 def _coarsened(found: Field, grid: Grid) -> Field:
     if found.grid.matches(grid):
         return found
-    sigma = 0.42 * np.sqrt(np.maximum((grid.spacing / found.grid.spacing) ** 2 - 1, 0))
+    sigma = against_aliasing(found.grid, grid.spacing)
     smooth = ndimage.gaussian_filter(found.data.T, (0, *sigma[::-1]), mode="nearest")
     return on_grid(Field(smooth.T, found.grid), grid)

@@ -1,0 +1,35 @@
+"""The renderers and the models of atrophy, by name. Commands and study files offer all of them.
+
+Each is imported on first use, so that `--help` need not wait.
+"""
+
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, Literal
+
+from knownbrain.core.errors import require_choice
+
+#: What makes each one's `Look`, with its default options.
+RENDERERS = {
+    "tissue": "knownbrain.appearance.tissue:TissueLook",
+    "cascade": "knownbrain.appearance.learned.look:cascade",
+    "gan": "knownbrain.appearance.learned.look:gan",
+}
+#: Classes that are set up with a `Medium`, and whose `solve` turns losses into a `Solution`.
+MODELS = {
+    "biomechanical": "knownbrain.atrophy.biomechanical:BiomechanicalModel",
+    "jacobian": "knownbrain.atrophy.karacali:JacobianModel",
+}
+
+if TYPE_CHECKING:
+    RendererName = str
+    RendererOrResample = str
+    ModelName = str
+else:
+    RendererName = Literal[*RENDERERS]
+    RendererOrResample = Literal["resample", *RENDERERS]
+    ModelName = Literal[*MODELS]
+
+
+def chosen(what: str, name: str, table: dict[str, str]) -> Any:
+    require_choice(what, name, table)
+    return resolve_name(table[name])

@@ -1,0 +1,118 @@
+"""The manual's pages and examples, and stand-ins for the files that those name."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+from meshes import two_balls, write_subject
+from phantoms import bump, distance, points
+
+import knownbrain as kb
+from knownbrain.anatomy.alignment import coarse
+from knownbrain.anatomy.template import template_file
+from knownbrain.fields.warp import resample
+from knownbrain.simulate.demo import template_fractions, template_tissues
+from knownbrain.simulate.dwi.phantom import drawn_tensors
+
+ROOT = Path(__file__).parents[1]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    """In order, as ("shell" or "python", text)."""
+    text = page.read_text("utf-8").replace("\\\n", " ")
+    found = re.findall(r"^ {4}(knownbrain [^\n]*)|^```python\n(.*?)^```", text, re.M | re.S)
+    return [("shell", line) if line else ("python", code) for line, code in found]
+
+
+def _save(thing, *names, **options):
+    save = {kb.Field: kb.save_field, kb.Tensors: kb.save_tensors, kb.Surface: kb.save_surface}
+    for name in names:
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        save.get(type(thing), kb.save_volume)(thing, name, **options)
+
+
+def write_inputs(voxel_mm):
+    """Into the working folder. All are made from the MNI152 template."""
+    t1 = coarse(kb.load_image(template_file("t1")), voxel_mm)
+    tissues = resample(template_tissues(), t1.grid)
+    fractions = [coarse(part, voxel_mm) for part in template_fractions()]
+    for name, part in zip(("csf", "gm", "wm"), fractions, strict=True):
+        _save(part, f"{name}.nii.gz")
+    _scans(t1, tissues)
+    _surfaces()
+    _fields(t1, tissues)
+    _diffusion(fractions, tissues)
+    _tables()
+
+
+def _scans(t1, tissues):
+    right = 39 * (points(t1.grid)[..., 0] > 0)
+    ids = np.choose(tissues.data, [0, 24, 3 + right, 2 + right])
+    for label, x in ((17, -27), (53, 27)):
+        ids[distance(t1.grid, (x, -20, -16)) < 8] = label
+    seg = kb.Labels(ids, t1.grid)
+    _save(t1, "T1.mgz", "T1.nii.gz", "t1.nii.gz", "t1.mha")
+    _save(seg, "aparc+aseg.mgz", "labels.nii.gz")
+    _save(kb.Labels(np.minimum(tissues.data, 2), t1.grid), "mask.mha")
+    _save(kb.Image(0.02 * (tissues.data > 1), t1.grid), "a.mha")
+    options = {"rates": {"brain": "1%"}, "times": [1, 2], "scanner": kb.Scanner(noise="1%")}
+    scans = [scan.image for scan in kb.simulate_atrophy(t1, seg=seg, **options).scans]
+    _save(scans[0], "rescan1.nii.gz", "scans/a.nii.gz", "my-bids/sub-a/anat/sub-a_T1w.nii.gz")
+    _save(scans[1], "rescan2.nii.gz", "scans/b.nii.gz", "my-bids/sub-b/anat/sub-b_T1w.nii.gz")
+    _save(scans[2], "later.nii.gz", "followup.nii.gz")
+
+
+def _surfaces():
+    """Two round hemispheres, since no surface fits a head with coarse voxels."""
+    write_subject(folder := Path("subjects/bert"))
+    _save(two_balls()["image"], "loose/T1.nii.gz")
+    for kind in ("white", "pial"):
+        for side, surface in zip(("lh", "rh"), two_balls()[kind], strict=True):
+            _save(surface, f"loose/{side}.{kind}.gii")
+            Path(f"loose/{side}.{kind}.gii").rename(f"loose/{side}.{kind}")
+    shutil.copytree(folder, "loose" / folder)
+
+
+def _fields(t1, tissues):
+    for n, size in enumerate((-1, 0.5, 1.5)):
+        _save(field := bump(t1.grid, size, 50), f"warps/{n}_1Warp.nii.gz")
+        _save(kb.warp(t1, field), f"heads/{n}.nii.gz")
+    _save(bump(t1.grid, 0.2, 30), "near.nii.gz", "forward.nii.gz", "next.nii.gz")
+    _save(bump(t1.grid, 25, 15), "folded.nii.gz")
+    _save(kb.Image(0.98 * (distance(t1.grid) < 20), t1.grid), "target.nii.gz")
+    _save(kb.Labels(tissues.data == 0, t1.grid), "skull.nii.gz")
+
+
+def _diffusion(fractions, tissues):
+    tensors, b0 = drawn_tensors(np.stack([part.data for part in fractions]), tissues.grid)
+    _save(tensors, "dti_tensor.nii.gz", "mni_tensors.nii.gz", layout="fsl")
+    _save(tensors, "atlas.nii.gz", layout="ants")
+    _save(b0, "dti_S0.nii.gz", "mni_b0.nii.gz", "b0.nii.gz")
+    _save(tissues, "tracts.nii.gz")
+    for n, scale in enumerate((0.95, 1, 1.05)):
+        _save(kb.Tensors(scale * tensors.data, tensors.grid), f"dt{n}.nii.gz", layout="ants")
+    Path("population.txt").write_text("dt0.nii.gz\ndt1.nii.gz\ndt2.nii.gz\n")
+    six = np.array([[1, 1, 0], [1, -1, 0], [1, 0, 1], [1, 0, -1], [0, 1, 1], [0, 1, -1]]) / 2**0.5
+    np.savetxt("directions.txt", six, header="6", comments="")
+    np.savetxt("bvecs", np.r_[[[0, 0, 0]], six].T)
+    np.savetxt("bvals", [[0] + 6 * [1000]])
+
+
+def _tables():
+    start = np.random.default_rng(0).uniform(-30, 30, (8, 3))
+    header = {"delimiter": ",", "header": "x,y,z,to_x,to_y,to_z", "comments": ""}
+    np.savetxt("pairs.csv", np.c_[start, 1.03 * start], **header)
+    for name, own in (("template", start), ("person", 1.03 * start + 5)):
+        placed = [{"position": point} for point in own.tolist()]
+        markup = {"type": "Fiducial", "coordinateSystem": "RAS", "controlPoints": placed}
+        Path(f"{name}.mrk.json").write_text(json.dumps({"markups": [markup]}))
+    (study,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/studies.md").read_text("utf-8"), re.S)
+    Path("trial.toml").write_text(study)
+    rows = [("scan", "region", "measure", "value")]
+    rows += [(f"sub-0{n}_ses-01", "cortex", "volume_loss", f"{n}%") for n in (1, 2)]
+    for name, gap in (("aseg.tsv", "\t"), ("volumes.csv", ",")):
+        Path(name).write_text("\n".join(map(gap.join, rows)))
+    Path("syn.py").write_text("print('region,measure,value\\ncortex,volume_loss,2%')")
