@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from meshes import CENTRES, GRID, LEVELS, PIAL_MM, two_balls
-from phantoms import distance, points
+from phantoms import ball, distance, points
 from scipy import ndimage
 
 import knownbrain as kb
@@ -125,3 +125,21 @@ def test_the_rim_of_a_scan_that_is_z_scored_inside_its_mask_is_csf():
     found = kb.prepare(scored, mask=kb.Labels(cover, GRID), tissues="anatomical")
     assert found.csf.data[cover & ~brain].mean() > 0.99
     assert found.gm.data[FRACTIONS[1] == 1].mean() > 0.8
+
+
+@pytest.mark.parametrize("csf", [10, 190], ids=["T1", "T2"])
+@pytest.mark.parametrize("loss", [0.06, -0.04])
+def test_dilution_keeps_the_tissue_that_the_labels_call_csf(csf, loss):
+    """A membrane floats in the CSF. A warp stretches it with the fluid, which makes it more."""
+    labels = ball()[1]
+    radius = distance(labels.grid)
+    membrane = 0.5 * np.exp(-(((radius - 11.5) / 0.6) ** 2))
+    image = kb.Image(csf + (100 - csf) * ((labels.data == 2) + membrane), labels.grid)
+
+    def lost(render):
+        result = kb.simulate_atrophy(image, seg=labels, rates={"gm": loss}, render=render)
+        before, after = (scan.image.data.astype(float) for scan in result.scans)
+        return (before - after).sum() / (100 - csf) / np.count_nonzero(labels.data == 2)
+
+    assert lost("dilute") / loss == pytest.approx(1, abs=0.04)
+    assert lost("resample") / loss < 1 - 0.04

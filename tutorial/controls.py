@@ -1,4 +1,4 @@
-"""Is a low slope the tool's fault or the image's? controls.py STUDY RUNS, on the clean study."""
+"""Is a low slope the tool's fault or the image's? controls.py STUDY RUNS, on a study with no scanner."""
 
 import sys
 from pathlib import Path
@@ -47,10 +47,13 @@ for subject in sorted(path.name for path in study.glob("sub-*")):
     brain = tissues[box] > 1
     # The share of tissue in each voxel, on one scale for both scans: nothing is fitted twice.
     csf, grey = (np.median(array(before)[tissues[box] == n]) for n in (1, 2))
-    old, new = (
-        np.clip((array(s) - csf) / (grey - csf), 0, 1).sum(dtype=float) for s in (before, after)
-    )
-    row = {"true": loss_by(array(true)), "intensities, on a fixed scale": 1 - new / old}
+    old, new = (np.clip((array(s) - csf) / (grey - csf), 0, 1) for s in (before, after))
+    lost = (old * (1 - array(read(subject, 1, "jacobian"))))[brain].sum(dtype=float)
+    row = {
+        "true": loss_by(array(true)),
+        "intensities, on a fixed scale": (old - new).sum(dtype=float) / old.sum(dtype=float),
+        "what the labelled tissue loses on that scale": lost / old.sum(dtype=float),
+    }
     for mm in (1, 2, 3):
         smooth = ndimage.gaussian_filter(array(true), (mm, mm, mm, 0))
         row[f"the true field, blurred by {mm} mm"] = loss_by(smooth)

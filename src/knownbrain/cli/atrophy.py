@@ -10,7 +10,7 @@ from knownbrain.cli import common, looks, rates, scanner, summary
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.text import parse_number
-from knownbrain.simulate.choices import ModelName, RendererOrResample
+from knownbrain.simulate.choices import ModelName, WarpOrRenderer
 
 _NEEDS = {
     "negate_table": "table",
@@ -74,8 +74,8 @@ def atrophy(
         common.Convention | None, option("CONVENTION", "Those fields', as in `field --from`.")
     ] = None,
     render: Annotated[
-        RendererOrResample,
-        typer.Option(help="Resample the real scan, or draw each scan from tissue fractions."),
+        WarpOrRenderer,
+        typer.Option(help="Resample the real scan, also dilute its CSF, or draw from fractions."),
     ] = "resample",
     psf: looks.Psf = None,
     texture: looks.Texture = None,

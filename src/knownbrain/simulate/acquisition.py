@@ -9,6 +9,7 @@ import numpy as np
 
 from knownbrain.anatomy.atlas import Tissue
 from knownbrain.anatomy.segmentation import white_matter
+from knownbrain.appearance.dilution import diluted
 from knownbrain.appearance.intensity import alter_intensity, check_magnitude, white_level
 from knownbrain.appearance.moves import Carry, Moves
 from knownbrain.appearance.scanner import Draw, Scanner
@@ -45,6 +46,7 @@ class Acquisition:
     seed: int
     rescans: Sequence[Intensities] = ()
     painter: Painter | None = None  # draws each scan, in place of the real one
+    dilute: bool = False
 
     def __post_init__(self) -> None:
         if self.scanner.alters_intensity:  # refuse now, and not after the solve
@@ -125,6 +127,7 @@ class Acquisition:
         grid = self.subject.image.grid
         anatomy = backward = backward or invert(forward, check=False)
         volumes: dict[str, Any] = {name: padded(volume, grid) for name, volume in extras.items()}
+        painter = partial(self._diluted, forward) if self.dilute else None
         if (motion := self.motion(number)) is not None:
             volumes["anatomy_forward"] = padded(forward, grid)
             volumes["anatomy_backward"] = padded(backward, grid)
@@ -135,7 +138,7 @@ class Acquisition:
         return Scan(
             name=scan_name(number),
             time=time,
-            image=self.image(number, backward, tissues, anatomy=anatomy),
+            image=self.image(number, backward, tissues, painter, anatomy=anatomy),
             labels=padded(warp(self.subject.labels, backward), grid),
             forward=padded(forward, grid),
             backward=padded(backward, grid),
@@ -168,6 +171,13 @@ class Acquisition:
         return alter_intensity(
             image, draw, tissues.data > Tissue.CSF.value, white_matter(tissues.data)
         )
+
+    def _diluted(self, forward: Field, moves: Moves) -> Image:
+        image, box = self.subject.image, self.subject.box
+        values = image.data.copy(order="F")
+        values[box] = diluted(values[box], self.subject.tissues, jacobian(forward).data)
+        assert moves.whole  # a follow-up always moves
+        return moves.whole(Image(values, image.grid))
 
     def _posed(self, number: int, image: Image) -> Image:
         motion = self.motion(number)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
-from typing import Any, Literal, cast, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from knownbrain.results.result import Result, Scans
 from knownbrain.simulate import looks
 from knownbrain.simulate import mechanics as model_options
 from knownbrain.simulate.acquisition import Acquisition, scan_name
-from knownbrain.simulate.choices import MODELS, RENDERERS, ModelName
+from knownbrain.simulate.choices import MODELS, RENDERERS, WARPS, ModelName
 from knownbrain.simulate.inputs import Subject, load_subject
 from knownbrain.simulate.looks import Renderer, as_look, painter_of
 from knownbrain.simulate.mechanics import Mechanics, build_medium
@@ -46,7 +46,7 @@ def simulate_atrophy(
     scheme: Scheme = "exact",
     mechanics: Mechanics | None = None,
     intensity_from: Rescans = (),
-    render: Literal["resample"] | Renderer = "resample",
+    render: Renderer = "resample",
     scanner: Scanner | None = None,
     write: Collection[Diagnostic] = (),
     seed: int = 0,
@@ -71,8 +71,9 @@ def simulate_atrophy(
         scheme: `exact` makes the Jacobian 1 - rate. `div6` and `div12` are the paper's.
         mechanics: Materials, boundaries and the solver's limits.
         intensity_from: Other scans of the same person, which the follow-ups use in turn.
-        render: `"resample"` warps the real scan. `"tissue"`, `"cascade"` or `"gan"`, or a
-            `TissueLook` or `LearnedLook`, draws every scan.
+        render: `"resample"` warps the real scan, and `"dilute"` also thins out the tissue that
+            shares voxels with expanding CSF. `"tissue"`, `"cascade"` or `"gan"`, or a `TissueLook`
+            or `LearnedLook`, draws every scan.
         scanner: Noise, bias, movement and the like.
         write: Any of `pressure`, `force` and `residual`, to add to each follow-up's `extras`.
         seed: Decides the scanner's effects.
@@ -102,9 +103,9 @@ def simulate_atrophy(
         require_choice("extra output", name, get_args(Diagnostic))
     check_seed(seed)
     if not isinstance(render, Look):
-        require_choice("renderer", render, ("resample", *RENDERERS))
-    look = None if render == "resample" else as_look(render)
-    if look and rescans:
+        require_choice("renderer", render, (*WARPS, *RENDERERS))
+    look = None if render in WARPS else as_look(render)
+    if render != "resample" and rescans:
         raise InputError("Intensities come from rescans or from a renderer. Give one of them.")
 
     with use_threads(threads), collect_notices() as notices:
@@ -120,7 +121,7 @@ def simulate_atrophy(
         if 0 < len(lenders) < len(times):
             notify("There are fewer rescans than times, so some follow-ups share their real noise.")
         painter, drawn = painter_of(subject, image, look) if look else (None, None)
-        acquisition = Acquisition(subject, scanner, seed, lenders, painter)
+        acquisition = Acquisition(subject, scanner, seed, lenders, painter, render == "dilute")
         points, farthest = [], max(times, key=abs)
         for point, loss in make_series(acquisition):
             points.append(point)

@@ -14,6 +14,8 @@ RENDERERS = {
     "cascade": "knownbrain.appearance.learned.look:cascade",
     "gan": "knownbrain.appearance.learned.look:gan",
 }
+#: The ways to make a follow-up from the real scan, with no renderer.
+WARPS = ("resample", "dilute")
 #: Classes that are set up with a `Medium`, and whose `solve` turns losses into a `Solution`.
 MODELS = {
     "biomechanical": "knownbrain.atrophy.biomechanical:BiomechanicalModel",
@@ -22,11 +24,11 @@ MODELS = {
 
 if TYPE_CHECKING:
     RendererName = str
-    RendererOrResample = str
+    WarpOrRenderer = str
     ModelName = str
 else:
     RendererName = Literal[*RENDERERS]
-    RendererOrResample = Literal["resample", *RENDERERS]
+    WarpOrRenderer = Literal[*WARPS, *RENDERERS]
     ModelName = Literal[*MODELS]
 
 

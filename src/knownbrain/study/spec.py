@@ -15,7 +15,7 @@ from knownbrain.diffusion.pathology import Pathology
 from knownbrain.formats.tables import read_text
 from knownbrain.formats.tensors import TensorLayout
 from knownbrain.results.studies import FORMAT_VERSION
-from knownbrain.simulate.choices import ModelName, RendererOrResample
+from knownbrain.simulate.choices import WARPS, ModelName, WarpOrRenderer
 from knownbrain.simulate.cortices import MOST_THINNING_MM
 from knownbrain.simulate.dwi.protocol import Protocol
 from knownbrain.simulate.dwi.units import Unit
@@ -157,7 +157,7 @@ class Group(Table):
     spheres: list[Sphere] = Field(default_factory=list)
     onset: Numbers | None = None
     model: ModelName | None = None
-    render: RendererOrResample | None = None
+    render: WarpOrRenderer | None = None
     weights: File | None = None
     thinning: Thinning | None = None
     diffusion: Diffusion | None = None
@@ -207,7 +207,7 @@ class Group(Table):
                 or self.times
                 or self.model
                 or self.diffusion
-                or self.render == "resample"
+                or self.render in WARPS
             ),
             "A baseline has more rescans than there are times.": any(
                 len(b.rescans) > len(self.follow_ups) for b in self.baselines
