@@ -1,4 +1,4 @@
-"""Is a low slope the tool's fault or the image's? controls.py STUDY RUNS, on a study with no scanner."""
+"""Is a low slope the fault of the tool or of the image? controls.py STUDY RUNS"""
 
 import sys
 from pathlib import Path
