@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from phantoms import GRIDS, PLAIN, centred_grid, distance, points
 from scipy import linalg, ndimage, stats
 from scipy.spatial.transform import Rotation

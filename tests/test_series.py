@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from phantoms import OBLIQUE, PLAIN, RATES, bump, centred_grid, head, nifti, numpy_jacobian
 
 import knownbrain as kb

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import pywt
 from cohorts import BRAIN, GRID, SHIFT, field_of, fields, fitted, modes, weights
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from phantoms import numpy_jacobian, points
 
 from knownbrain.core.spool import Spool

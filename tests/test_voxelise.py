@@ -2,8 +2,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from meshes import cuboid, hull, joined, sphere, unit_sphere
 from phantoms import GRIDS, VOXEL_ORDERS, centred_grid, stored_as
 from scipy.optimize import linprog

@@ -6,7 +6,8 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy  # its subpackages load on first use
+from scipy import ndimage
 
 from knownbrain.anatomy.smoothing import Window, blur
 from knownbrain.core.errors import InputError
@@ -83,7 +84,9 @@ def _fit_blur(real: np.ndarray, fractions: np.ndarray, usable: np.ndarray, grid:
 
     widest = min(1.2 * grid.spacing.max(), MAX_PSF_MM / FWHM_PER_SIGMA)
     options = {"xatol": 0.02}
-    best = optimize.minimize_scalar(misfit, bounds=(0, widest), method="bounded", options=options)
+    best = scipy.optimize.minimize_scalar(
+        misfit, bounds=(0, widest), method="bounded", options=options
+    )
     if best.x > 0.9 * widest:
         notify(
             f"The point spread comes out at {best.x * FWHM_PER_SIGMA:.1f} mm, the widest that is "

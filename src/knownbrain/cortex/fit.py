@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy  # its subpackages load on first use
+from scipy import ndimage
 
 from knownbrain.core.volumes import Image
 from knownbrain.cortex.hemispheres import Hemisphere
@@ -55,7 +56,7 @@ class Probes:
     def best_shift(self, scan: Image) -> tuple[np.ndarray, float]:
         """The nearby shift that gives the most contrast, and the share of that which is missed."""
         options = {"initial_simplex": np.eye(4, 3), "xatol": 0.02, "fatol": np.inf}
-        best = optimize.minimize(
+        best = scipy.optimize.minimize(
             lambda shift: -self.contrast(scan, shift),
             np.zeros(3),
             method="Nelder-Mead",

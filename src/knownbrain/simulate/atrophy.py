@@ -19,8 +19,7 @@ from knownbrain.core.threads import use_threads
 from knownbrain.formats.volumes import VolumeSource
 from knownbrain.results.manifest import make_manifest, view_of
 from knownbrain.results.result import Result, Scans
-from knownbrain.simulate import looks
-from knownbrain.simulate import mechanics as model_options
+from knownbrain.simulate import looks, mechanics as model_options
 from knownbrain.simulate.acquisition import Acquisition, scan_name
 from knownbrain.simulate.choices import MODELS, RENDERERS, WARPS, ModelName
 from knownbrain.simulate.inputs import Subject, load_subject
