@@ -83,7 +83,9 @@ def volumes(cohort):
     rows = [
         row("the 36 people's own labels", real[first], first),
         row("samples", own, first),
-        row("samples with --independent-bands", sampled(cohort.model, coupled=False), first),
+        row(
+            "samples with --independent-bands", sampled(cohort.model, independent_bands=True), first
+        ),
         row("all 48 people's own labels", real, everyone),
         row("samples of the model of 36", own, everyone),
         row("samples of the shipped model", sampled("ixi"), everyone),
@@ -146,15 +148,15 @@ def landmarks(cohort):
     errors = defaultdict(list)
     for field in cohort.held_out:
         errors["no landmarks: the mean"].append(cohort.error(cohort.model.mean.data, field.data))
-        for name, method, coupled in (
-            ("model", "model", True),
-            ("the paper's: --method paper --independent-bands", "paper", False),
-            ("thin-plate spline", "tps", True),
-            ("Gaussian kernel", "gaussian", True),
+        for name, method in (
+            ("model", "model"),
+            ("the paper's: --method paper --independent-bands", "paper"),
+            ("thin-plate spline", "tps"),
+            ("Gaussian kernel", "gaussian"),
         ):
             marks = kb.Landmarks(points, points + vectors_at(field, points), method=method)
             result = kb.sample_variability(
-                cohort.model, landmarks=marks, coupled=coupled, voxel_size=2
+                cohort.model, landmarks=marks, independent_bands=method == "paper", voxel_size=2
             )
             errors[name].append(cohort.error(result.scans[1].forward.data, field.data))
     rows = [

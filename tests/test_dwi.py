@@ -87,7 +87,7 @@ def test_lesions():
     first, second = masks(300)
     assert (first.sum(), ndimage.label(first)[1], (first & ~region).sum()) == (300, 1, 0)
     assert np.array_equal(first, second)
-    first, second = masks("10%", lesion="scattered", same_lesion=False)
+    first, second = masks("10%", lesion="scattered", own_lesions=True)
     assert first.sum() == second.sum() == round(0.1 * region.sum())
     assert (first & second).sum() < 0.2 * first.sum()
     assert ndimage.label(first)[1] > 100

@@ -72,6 +72,14 @@ def test_the_inverse_field_is_warned_of(result):
     assert any("GROWS" in notice for notice in wrong.notices)
 
 
+@pytest.mark.parametrize("convention", ["fsl-relative", "itk"])
+def test_only_an_fsl_warp_rests_on_a_guess_of_its_grid(result, tmp_path, convention):
+    kb.save_field(result.scans[1].forward, path := tmp_path / "u.nii", convention=convention)
+    again = kb.simulate_atrophy(IMAGE, seg=LABELS, rates=kb.Like(path, convention=convention))
+    assert any("on its own grid" in own for own in again.notices) == (convention != "itk")
+    assert abs(again.scans[1].jacobian.data - result.scans[1].jacobian.data)[TISSUE].max() < 1e-3
+
+
 FINE = centred_grid((72, 80, 72))
 
 

@@ -47,12 +47,6 @@ class Scanner:
         if len(pair) != 2 or not all(isinstance(v, Real) and 0 <= float(v) <= 30 for v in pair):
             raise InputError("reposition: Give millimetres and degrees, each from 0 to 30.")
 
-    @classmethod
-    def or_plain(cls, given: "Scanner | None") -> "Scanner":
-        if given is not None and not isinstance(given, Scanner):
-            raise InputError("Give `scanner` as Scanner(...).")
-        return given or cls()
-
     def share(self, name: str) -> float:
         return parse_share(str(getattr(self, name)))
 
@@ -63,6 +57,12 @@ class Scanner:
     @property
     def alters_intensity(self) -> bool:
         return any(self.share(name) for name in _LARGEST if name != "distortion")
+
+
+def as_scanner(given: Scanner | None) -> Scanner:
+    if not isinstance(given, Scanner | None):
+        raise InputError("Give `scanner` as Scanner(...).")
+    return given or Scanner()
 
 
 def check_seed(seed: object) -> None:

@@ -117,7 +117,7 @@ def dwi(
             **{name: context.params[name] for name in same},
             shells=None if shells is None else common.parse_numbers("--shells", shells),
             pathology=pathology or (),
-            same_lesion=not own_lesions,
+            own_lesions=own_lesions,
             cap=not no_cap,
             times=common.parse_numbers("--times", times),
             population=population or (),

@@ -55,9 +55,11 @@ def study(
 
 
 def _print_costs(costs: Any, place: Any) -> None:
+    from knownbrain.core.cluster import local_workers
+
     remote = place.queue or place.scheduler
     workers = (
-        (place.workers or 1) if remote else place.local_workers(costs.subjects, costs.memory_bytes)
+        (place.workers or 1) if remote else local_workers(place, costs.subjects, costs.memory_bytes)
     )
     print(f"{costs.subjects:,} subjects and {costs.scans:,} scans. Expect, within a factor of two:")
     print(f"  time    {_duration(costs.core_seconds / workers + 5)} on {workers} workers")

@@ -185,7 +185,7 @@ def sample(
             model,
             count=count,
             spread=spread,
-            coupled=not independent_bands,
+            independent_bands=independent_bands,
             landmarks=landmarks and kb.Landmarks(landmarks, landmarks_to, method=method, **how),
             image=image,
             voxel_size=voxel_size,

@@ -49,17 +49,18 @@ class Cluster:
                     "is the network on which the nodes reach this machine, such as ib0."
                 )
 
-    @classmethod
-    def or_local(cls, given: "Cluster | None") -> "Cluster":
-        if not isinstance(given, Cluster | None):
-            raise InputError("Give `cluster` as Cluster(...), such as Cluster(workers=4).")
-        return given or cls()
 
-    def local_workers(self, tasks: int, bytes_each: float) -> int:
-        from distributed.system import MEMORY_LIMIT
+def as_cluster(given: Cluster | None) -> Cluster:
+    if not isinstance(given, Cluster | None):
+        raise InputError("Give `cluster` as Cluster(...), such as Cluster(workers=4).")
+    return given or Cluster()
 
-        fitting = min(thread_count(), int(0.8 * MEMORY_LIMIT / bytes_each))
-        return max(1, min(self.workers or fitting, tasks))
+
+def local_workers(cluster: Cluster, tasks: int, bytes_each: float) -> int:
+    from distributed.system import MEMORY_LIMIT
+
+    fitting = min(thread_count(), int(0.8 * MEMORY_LIMIT / bytes_each))
+    return max(1, min(cluster.workers or fitting, tasks))
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ def _connected(cluster: Cluster, tasks: int, bytes_each: float) -> Iterator[tupl
             place.scale(jobs=min(cluster.workers or 1, tasks))
             share = int(cluster.job.get("cores", 1))
         elif not place:
-            workers = cluster.local_workers(tasks, bytes_each)
+            workers = local_workers(cluster, tasks, bytes_each)
             share = max(thread_count() // workers, 1)
             local = LocalCluster(
                 n_workers=workers,

@@ -51,9 +51,7 @@ class Grid:
     def whole(self) -> Box:
         return tuple(slice(0, n) for n in self.shape)
 
-    @property
-    def words(self) -> str:
-        """For a message."""
+    def __str__(self) -> str:
         sizes = " x ".join(f"{mm:.3g}" for mm in self.spacing)
         corner = ", ".join(f"{mm:.1f}" for mm in self.affine[:3, 3])
         return f"{' x '.join(map(str, self.shape))} voxels of {sizes} mm, from {corner}"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, get_args
 
 from knownbrain.core.arguments import as_list
-from knownbrain.core.cluster import Cluster
+from knownbrain.core.cluster import Cluster, as_cluster
 from knownbrain.core.errors import InputError, KnownbrainError, require_choice
 from knownbrain.core.notices import collect_notices, notify, progress
 from knownbrain.results.manifest import make_manifest
@@ -82,7 +82,7 @@ def score(
         for tool, words in commands.items():
             work = work or stack.enter_context(tempfile.TemporaryDirectory())
             how: Any = {
-                "cluster": Cluster.or_local(cluster),
+                "cluster": as_cluster(cluster),
                 "threads": threads,
                 "timeout": timeout,
             }

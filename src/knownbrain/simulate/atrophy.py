@@ -9,7 +9,7 @@ import numpy as np
 
 from knownbrain.anatomy.atlas import TISSUE_LABELS
 from knownbrain.appearance.looks import Look
-from knownbrain.appearance.scanner import Scanner, check_seed
+from knownbrain.appearance.scanner import Scanner, as_scanner, check_seed
 from knownbrain.atrophy.biomechanical import Diagnostic, Scheme
 from knownbrain.atrophy.prescription import Prescription, Rate
 from knownbrain.core.errors import InputError, blame, require_choice
@@ -89,7 +89,7 @@ def simulate_atrophy(
             f"The {model} model has no scheme, mechanics or extra outputs. "
             "Leave them out, or use the biomechanical model."
         )
-    mechanics, scanner = mechanics or Mechanics(), Scanner.or_plain(scanner)
+    mechanics, scanner = mechanics or Mechanics(), as_scanner(scanner)
     if not isinstance(mechanics, Mechanics):
         raise InputError("Give `mechanics` as Mechanics(...).")
     write = list(cast(Any, [write] if isinstance(write, str) else write))

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from knownbrain.anatomy.atlas import Tissue
-from knownbrain.appearance.scanner import Scanner, check_seed
+from knownbrain.appearance.scanner import Scanner, as_scanner, check_seed
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid
 from knownbrain.core.notices import collect_notices, notify, progress
@@ -58,7 +58,7 @@ def render(
     Raises:
         InputError: An input cannot be used.
     """
-    look, scanner = as_look(renderer), Scanner.or_plain(scanner)
+    look, scanner = as_look(renderer), as_scanner(scanner)
     check_seed(seed)
     if scanner.moves or scanner.resample_baseline:
         raise InputError("A single scan has nothing to move against. Give effects on intensity.")

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from knownbrain.appearance.scanner import Scanner, check_seed
+from knownbrain.appearance.scanner import Scanner, as_scanner, check_seed
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import collect_notices, notify, progress
 from knownbrain.core.surface import HEMISPHERES
@@ -98,7 +98,7 @@ def simulate_thinning(
     annot = None if annot is None else as_pair("annot", annot)
     maps = None if maps is None else as_pair("maps", maps)
     triple = None if fractions is None else as_triple("fractions", fractions)
-    depths, look, scanner = _as_levels(levels), as_look(render), Scanner.or_plain(scanner)
+    depths, look, scanner = _as_levels(levels), as_look(render), as_scanner(scanner)
     regions = list(
         dict.fromkeys(map(str, [regions] if isinstance(regions, str | int) else regions or ()))
     )

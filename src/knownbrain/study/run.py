@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from knownbrain.appearance.scanner import check_seed
-from knownbrain.core.cluster import Cluster, run_tasks
+from knownbrain.core.cluster import Cluster, as_cluster, run_tasks
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify, progress
 from knownbrain.study.costs import Costs, check_blinding, costs_of
@@ -60,7 +60,7 @@ def run_study(
             raises nothing, and is in `failed`.
     """
     progress("Checking the study", 0)
-    place = Cluster.or_local(cluster)
+    place = as_cluster(cluster)
     spec, root = load_spec(study), Path(folder).expanduser().resolve()
     if seed is not None:
         check_seed(seed)

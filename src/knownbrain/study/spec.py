@@ -128,7 +128,7 @@ class Diffusion(Table):
     label_table: File | None = None
     pathology: dict[str, Lesion] = Field(default_factory=dict)
     lesion: Literal["connected", "scattered"] = "connected"
-    same_lesion: bool = True
+    own_lesions: bool = False
     growing: bool = False
     population: list[File] = Field(default_factory=list)
     spread: float = Field(1, ge=0, le=5)

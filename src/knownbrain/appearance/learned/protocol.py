@@ -63,29 +63,6 @@ class Training:
                 raise InputError(f"{name}: {value!r} is out of range. Give {low:g} to {high:g}.")
             object.__setattr__(self, name, float(value))
 
-    def settled(self, network: str, first: "Design | None") -> tuple["Training", "Design"]:
-        """With the defaults that depend on the network, and on the weights that it starts from."""
-        if network == "gan" and (self.setup or self.own_maps):
-            raise InputError("--setup and --own-maps are options of the cascade. Leave them out.")
-        usual = first or Design(network, network, 16, 1.0, network == "cascade")
-        design = Design(
-            network,
-            self.setup or usual.setup,
-            int(self.width or usual.width),
-            float(self.voxel_size or usual.voxel_mm),
-            usual.own_maps if self.own_maps is None else bool(self.own_maps),
-        )
-        if first and any(
-            getattr(design, n) != getattr(first, n) for n in ("generator", "width", "own_maps")
-        ):
-            raise InputError(
-                f"The first weights have the set-up {first.setup} and the width {first.width}. "
-                "Leave --setup, --width and --own-maps out, or start afresh."
-            )
-        rate = self.rate or (3.96e-5 if first else 1e-3)
-        decay = network == "gan" if self.decay is None else self.decay
-        return replace(self, rate=rate, decay=decay), design
-
 
 @dataclass(frozen=True)
 class Design:
@@ -112,3 +89,27 @@ class Epoch:
     stage: int  # from 0. The GAN has one for each discriminator
     loss: float
     validation: float
+
+
+def settled(asked: Training, network: str, first: Design | None) -> tuple[Training, Design]:
+    """With the defaults that depend on the network, and on the weights that it starts from."""
+    if network == "gan" and (asked.setup or asked.own_maps):
+        raise InputError("--setup and --own-maps are options of the cascade. Leave them out.")
+    usual = first or Design(network, network, 16, 1.0, network == "cascade")
+    design = Design(
+        network,
+        asked.setup or usual.setup,
+        int(asked.width or usual.width),
+        float(asked.voxel_size or usual.voxel_mm),
+        usual.own_maps if asked.own_maps is None else bool(asked.own_maps),
+    )
+    if first and any(
+        getattr(design, n) != getattr(first, n) for n in ("generator", "width", "own_maps")
+    ):
+        raise InputError(
+            f"The first weights have the set-up {first.setup} and the width {first.width}. "
+            "Leave --setup, --width and --own-maps out, or start afresh."
+        )
+    rate = asked.rate or (3.96e-5 if first else 1e-3)
+    decay = network == "gan" if asked.decay is None else asked.decay
+    return replace(asked, rate=rate, decay=decay), design

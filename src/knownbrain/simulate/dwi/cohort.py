@@ -67,7 +67,7 @@ class _Brain:
 class Cohort:
     baseline: Baseline
     lesions: Lesions
-    same_lesion: bool
+    own_lesions: bool
     cap: bool
     population: Population | None
     spread: float
@@ -84,9 +84,9 @@ class Cohort:
         return np.random.default_rng([self.seed, stream, visit.patient, visit.number, *more])
 
     def atlas_lesions(self, visit: Visit, tell: bool = False) -> np.ndarray:
-        rng = self._rng(_LESION, None if self.same_lesion else visit)
+        rng = self._rng(_LESION, visit if self.own_lesions else None)
         found = self.lesions.draw(rng, visit.time / (self.last_time or 1), tell)
-        return found if visit.patient or self.same_lesion else 0 * found
+        return found if visit.patient or not self.own_lesions else 0 * found
 
     def _brain(self, visit: Visit) -> _Brain:
         eigen, b0, segmentation = self.baseline.eigen, self.baseline.b0, self.lesions.segmentation

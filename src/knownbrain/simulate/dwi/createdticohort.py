@@ -86,7 +86,7 @@ def run(settings: Settings) -> list[tuple[float, ...]]:
         scheme=_gradients(settings, atlas.grid, dimensions),
         pathology=settings.pathology,
         lesion="scattered",
-        same_lesion=False,
+        own_lesions=True,
         seed=settings.seed,
     )
     result = simulate(

@@ -48,8 +48,8 @@ def on_atlas(volume: Any, grid: Grid, source: object) -> np.ndarray:
     """The values in RAS order. Only the order of the voxels may differ from the atlas's."""
     if not (order := Reorientation.to_ras(volume.grid)).grid.matches(grid):
         raise InputError(
-            f"{describe(source)}: It is on another grid ({order.grid.words}) than the tensors "
-            f"({grid.words}). Register or resample it onto theirs."
+            f"{describe(source)}: It is on another grid ({order.grid}) than the tensors "
+            f"({grid}). Register or resample it onto theirs."
         )
     return np.asfortranarray(order.apply(volume.data))
 

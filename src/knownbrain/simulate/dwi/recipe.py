@@ -58,7 +58,7 @@ def simulate_dwi(
     fa_threshold: float = 0.2,
     pathology: Sequence[Pathology | str] | Pathology | str = (),
     lesion: Shape = "connected",
-    same_lesion: bool = True,
+    own_lesions: bool = False,
     cap: bool = True,
     times: Sequence[float] | float = 1,
     growing: bool = False,
@@ -97,7 +97,7 @@ def simulate_dwi(
         fa_threshold: Without `seg`, label 1 is where FA is above this.
         pathology: `Pathology` objects, or texts such as `"3=-5%,+5%,30%"`. The later one wins.
         lesion: A part of a region is one `connected` piece, or `scattered` voxels.
-        same_lesion: False draws each patient's lesion anew.
+        own_lesions: Draws each patient's lesion anew.
         cap: Hold the second eigenvalue under the first, so that the main direction stays.
         times: One scan of each subject for each. Changes compound, and at time 0 there is none.
         growing: Lesions grow with time, and reach their extent at the last.
@@ -160,7 +160,7 @@ def simulate_dwi(
         cohort = Cohort(
             baseline=baseline,
             lesions=Lesions(pathologies, segmentation, atlas.mask, lesion, growing),
-            same_lesion=same_lesion,
+            own_lesions=own_lesions,
             cap=cap,
             population=varied,
             spread=spread,
@@ -187,7 +187,7 @@ def simulate_dwi(
     options: dict[str, Any] = {"controls": controls, "patients": patients, "layout": layout}
     options |= {"tensor_unit": tensor_unit, "directions": directions, "shells": shells}
     options |= {"b0_volumes": b0_volumes, "fa_threshold": fa_threshold, "pathology": pathologies}
-    options |= {"lesion": lesion, "same_lesion": same_lesion, "cap": cap, "times": times}
+    options |= {"lesion": lesion, "own_lesions": own_lesions, "cap": cap, "times": times}
     options |= {
         "growing": growing,
         "lesion_seed": lesion_seed,

@@ -104,7 +104,7 @@ def load_warp(source: Source | Field, convention: Convention | None, atlas: Eige
         points = atlas.grid.to_world(np.argwhere(atlas.mask)[:: len(atlas.values) // 5000 + 1])
         if (covered := field.grid.contains(field.grid.to_indices(points)).mean()) < _COVERED:
             raise InputError(
-                f"Its grid ({field.grid.words}) covers only {covered:.0%} of the tensors. Give a "
+                f"Its grid ({field.grid}) covers only {covered:.0%} of the tensors. Give a "
                 "field in their space."
             )
         field = on_grid(field, atlas.grid)

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 from knownbrain.appearance.learned.examples import Examples, Series
 from knownbrain.appearance.learned.look import NETWORKS, Network, require_torch, starter_weights
-from knownbrain.appearance.learned.protocol import Epoch, Training
+from knownbrain.appearance.learned.protocol import Epoch, Training, settled
 from knownbrain.appearance.scanner import check_seed
 from knownbrain.core.errors import InputError, require_choice
 from knownbrain.core.notices import notify, progress
@@ -74,7 +74,7 @@ def train(
 
     start = starter_weights(network) if start == "starter" else start
     first = None if start is None else load_weights(start, network)
-    options, design = training.settled(network, first.design if first else None)
+    options, design = settled(training, network, first.design if first else None)
     place, people = device_of(device), people_of(scans)
     if pairs == "real" and design.sees_baseline:
         people = _with_rescans(people)

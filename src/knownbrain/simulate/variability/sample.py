@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from knownbrain.appearance.scanner import Scanner, check_seed
+from knownbrain.appearance.scanner import Scanner, as_scanner, check_seed
 from knownbrain.core.errors import InputError, require_choice
 from knownbrain.core.notices import collect_notices, notify, progress
 from knownbrain.core.threads import use_threads
@@ -34,7 +34,7 @@ def sample_variability(
     *,
     count: int = 1,
     spread: float | None = None,
-    coupled: bool = True,
+    independent_bands: bool = False,
     landmarks: Landmarks | str | os.PathLike[str] | None = None,
     image: VolumeSource | None = None,
     voxel_size: float | None = None,
@@ -58,7 +58,7 @@ def sample_variability(
         count: How many brains.
         spread: In standard deviations of the cohort. By default 1, but one brain with landmarks
             is the likeliest one, which is a spread of 0.
-        coupled: False draws each wavelet band on its own, as the paper does.
+        independent_bands: Draws each wavelet band on its own, as the paper does.
         landmarks: Where points of the template are to lie: `Landmarks`, or a table.
         image: A scan in the template's space, to deform in its place.
         voxel_size: In mm. By default, the scans have the template's voxels.
@@ -79,7 +79,7 @@ def sample_variability(
     """
     if landmarks is not None and not isinstance(landmarks, Landmarks):
         landmarks = Landmarks(landmarks)
-    spread, scanner = _spread(spread, count, landmarks), Scanner.or_plain(scanner)
+    spread, scanner = _spread(spread, count, landmarks), as_scanner(scanner)
     if scanner.moves or scanner.resample_baseline:
         raise InputError("New brains take only the scanner's effects on intensity. Leave the rest.")
     changes, times = [] if rates is None else as_changes(rates), as_times(times)
@@ -92,7 +92,11 @@ def sample_variability(
         progress("Reading", 0)
         model = model if isinstance(model, VariabilityModel) else load_variability(model)
         shapes = Shapes(
-            model._statistics, spread=spread, coupled=coupled, landmarks=landmarks, seed=seed
+            model._statistics,
+            spread=spread,
+            coupled=not independent_bands,
+            landmarks=landmarks,
+            seed=seed,
         )
         anatomy: dict[str, Any] = {"image": image, "seg": seg, "label_table": label_table}
         cavity = {"mask": mask, "rim": rim} if changes else None
@@ -121,7 +125,7 @@ def sample_variability(
     options: dict[str, Any] = {
         "count": count,
         "spread": spread,
-        "coupled": coupled,
+        "independent_bands": independent_bands,
         "landmarks": landmarks,
     }
     options |= {"voxel_size": voxel_size, "scanner": scanner}

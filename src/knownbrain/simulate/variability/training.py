@@ -56,8 +56,8 @@ class Cohort:
         grid = self.own if order.grid.matches(self.own) else self.brain.grid
         if not order.grid.matches(grid):
             raise InputError(
-                f"It is on another grid ({order.grid.words}) than the template "
-                f"({self.own.words}). Register with the template as the fixed image, and give "
+                f"It is on another grid ({order.grid}) than the template "
+                f"({self.own}). Register with the template as the fixed image, and give "
                 "each forward field, such as ANTs' 1Warp."
             )
         found = Field(order.apply(stored.data), grid)
