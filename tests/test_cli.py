@@ -142,7 +142,7 @@ def test_every_public_name_exists():
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is Linux's")
 def test_kernels_are_cached_from_an_install_that_cannot_be_written(tmp_path):
     source = Path(kb.__file__).parent
-    for path in source.rglob("*.py"):
+    for path in (*source.rglob("*.py"), *source.rglob("*.pyi")):
         copy = tmp_path / "site/knownbrain" / path.relative_to(source)
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_bytes(path.read_bytes())

@@ -19,7 +19,7 @@ from knownbrain.appearance.moves import Moves
 from knownbrain.core.grid import Box, Grid
 from knownbrain.core.padded import padded
 from knownbrain.core.volumes import Field, Image, embed, stacked
-from knownbrain.fields.warp import warp
+from knownbrain.fields.warp import Interpolation, warp
 
 _FEATHER_MM = 1.0
 _TRACE = 1e-4
@@ -57,14 +57,17 @@ class LearnedRenderer:
     def draw(self, fractions: np.ndarray, moves: Moves) -> Image:
         """The maps are moved, and never the baseline: the network has to draw the change."""
         whole, before = self.scan.grid, self.own.sum(axis=0)
-        head = self.scan
+        head, full = self.scan, np.zeros(before.shape, bool)
         if (pull := moves.anatomy) is not None:
             head = padded(warp(head, pull), whole, head.data)
             fractions = as_fractions(stacked(self._moved(part, pull) for part in fractions))
+            full = self._moved(before, pull, "linear") > 1 - _TRACE
             before = np.clip(self._moved(before, pull), 0, 1)
         emptied = before - fractions.sum(axis=0)
         emptied[emptied < _TRACE] = 0
         fractions = stacked([fractions[0] + emptied, *fractions[1:]])
+        # A cubic spline ripples inside the mask's edge, which would show as a change of intensity.
+        fractions[0] += full * np.maximum(1 - fractions.sum(axis=0), 0)
         drawn, share = self._drawn(fractions), self._share(fractions)
         if self._is_stripped():  # where the brain has drawn back, such a scan shows nothing
             drawn = (drawn - emptied * self.contrast.levels[0]) * (emptied < 1 - _TRACE)
@@ -79,9 +82,9 @@ class LearnedRenderer:
     def _grid(self) -> Grid:
         return self.scan.grid.crop(self.box)
 
-    def _moved(self, part: np.ndarray, pull: Field) -> np.ndarray:
+    def _moved(self, part: np.ndarray, pull: Field, how: Interpolation = "cubic") -> np.ndarray:
         whole = Image(embed(part, self.box, self.scan.grid), self.scan.grid)
-        return padded(warp(whole, pull), whole.grid, whole.data).data[self.box]
+        return padded(warp(whole, pull, how), whole.grid, whole.data).data[self.box]
 
     def _drawn(self, fractions: np.ndarray) -> np.ndarray:
         contrast, canvas = self.contrast, self.canvas
@@ -95,7 +98,7 @@ class LearnedRenderer:
         baseline = canvas.put(standard * own_cover)
         picture = predict(self.net, np.array([baseline, *maps, *own_maps]), wanted)
         # Only the change comes back from the canvas, so a finer scan keeps its detail.
-        after = (standard * own_cover + canvas.take(picture - baseline)) / cover
+        after = (standard * own_cover + canvas.take(wanted * (picture - baseline))) / cover
         clipped = real - restored(standard, contrast)
         return restored(after, contrast) + clipped * self.own.sum(axis=0)
 
