@@ -113,6 +113,7 @@ def test_the_tables_of_mrtrix_and_camino(tmp_path):
         text(np.c_[WORLD / 2, [4000] * 6]),
         "VERSION: BVECTOR\n" + text(np.c_[along, [1000] * 6]),
         "VERSION: STEJSKALTANNER\n" + text(np.c_[along, [[strength, 0.04, 0.02, 0.09]] * 6]),
+        "%x y z |G| DELTA delta TE\n" + text(np.c_[along, [[strength, 0.04, 0.02, 0.09]] * 6]),
     ):
         (tmp_path / "scheme").write_text(content)
         found = read_scheme(tmp_path / "scheme", OBLIQUE)

@@ -80,7 +80,9 @@ def read_scheme(path: File, grid: Grid) -> Gradients | np.ndarray:
         if len(rows[0]) == 1 and not version:
             return directions_in(rows, 3) @ voxel_axes(grid).T
         table = _matrix(rows)
-        kind = version[1].upper() if version else "MRTRIX"
+        # Shared schemes often lack their first line, and only one kind has seven columns.
+        unnamed = "STEJSKALTANNER" if table.shape[1] == 7 else "MRTRIX"
+        kind = version[1].upper() if version else unnamed
         columns = {"MRTRIX": 4, "BVECTOR": 4, "2": 4, "STEJSKALTANNER": 7, "1": 7}.get(kind)
         if table.shape[1] != columns:
             raise InputError(
@@ -92,7 +94,13 @@ def read_scheme(path: File, grid: Grid) -> Gradients | np.ndarray:
         if columns == 7:
             strength, apart, long = table[:, 3:6].T
             bvals = (_GYROMAGNETIC * strength * long) ** 2 * (apart - long / 3) / 1e6
-        return gradients_of(bvals, table[:, :3], voxel_axes(grid) if version else np.eye(3), path)
+            if not version:
+                notify(
+                    f"{os.fspath(path)}: It names no version, and is read as Camino's x y z |G| "
+                    f"DELTA delta TE in SI units. That gives b-values up to {bvals.max():,.0f}."
+                )
+        axes = np.eye(3) if kind == "MRTRIX" else voxel_axes(grid)
+        return gradients_of(bvals, table[:, :3], axes, path)
 
 
 def directions_in(rows: list[list[float]], dimensions: int) -> np.ndarray:
