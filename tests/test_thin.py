@@ -231,6 +231,14 @@ def test_a_moved_head_takes_its_surfaces_and_fractions_along():
     assert row.apparent == pytest.approx(2.5 - 2 / (1 + gain), abs=0.002)
 
 
+@pytest.mark.parametrize("reposition", [(0, 0), (2, 4)])
+def test_the_close_up_shows_the_baselines_surfaces_only_where_they_still_fit(tmp_path, reposition):
+    out = thin(scanner=kb.Scanner(reposition=reposition)).save(tmp_path / "out")
+    close_up = (out / "report.html").read_text("utf-8").partition("<h2>Close-up")[2]
+    assert 'class="pial now"' in close_up
+    assert ('class="pial"' in close_up) == (reposition == (0, 0))
+
+
 def moved(surfaces, matrix):
     return [surface.transformed(np.array(matrix, float)) for surface in surfaces]
 

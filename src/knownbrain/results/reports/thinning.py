@@ -87,6 +87,7 @@ class Report:
             close_ups=self._close_ups,
             baseline=baseline,
             follow_ups=later,
+            moved=any("white" in s.outlines for s in later),  # only a moved scan has its own
             before=pages.Row("Baseline", pages.pictures_of({"00": baseline.image}, *greys)),
             after=pages.Row(
                 "Follow-up", pages.pictures_of({s.name: s.image for s in later}, *greys)
