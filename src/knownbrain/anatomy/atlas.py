@@ -103,13 +103,16 @@ class Atlas:
         return self._select(list(Tissue), pattern)
 
     def _select(self, tissues: Iterable[Tissue], pattern: str = "") -> frozenset[int]:
+        matches = re.compile(pattern).search
         return frozenset(
             n
             for n, label in self.labels.items()
-            if label.tissue in tissues
-            and label.classified
-            and re.search(pattern, name_key(label.name))
+            if label.tissue in tissues and label.classified and matches(self._keys[n])
         )
+
+    @cached_property
+    def _keys(self) -> dict[int, str]:
+        return {n: name_key(label.name) for n, label in self.labels.items()}
 
     @cached_property
     def _groups(self) -> dict[str, frozenset[int]]:

@@ -143,7 +143,8 @@ class Prescription:
         """
         rates = [change for change, _ in self._changes if isinstance(change, Rate)]
         switches = {t for rate in rates for t in (rate.start, rate.end) if t is not None}
-        log_volume, now = np.zeros_like(self.prescribed, np.float64), 0.0
+        where = self.prescribed.T  # a third of the box, in the order of memory
+        log_volume, now = np.zeros(np.count_nonzero(where)), 0.0
         log_rates: dict[int, np.ndarray] = {}
         for time in times:
             if now < 0 <= time:
@@ -152,12 +153,14 @@ class Prescription:
             for begin, end in pairwise(sorted([now, time, *between], reverse=time < now)):
                 middle = (begin + end) / 2
                 if (period := sum(t <= middle for t in switches)) not in log_rates:
-                    log_rates = {period: np.log1p(-self.rate_at(middle), dtype=np.float64)}
+                    log_rates = {period: np.log1p(-self.rate_at(middle).T[where], dtype=np.float64)}
                 log_volume += (end - begin) * log_rates[period]
             now = time
-            loss = np.expm1(np.minimum(log_volume, _MOST_LOG_GROWTH)).astype(np.float32)
-            loss[np.abs(loss) < 1e-10] = 0  # what is left of a change that was undone
-            yield 0 - loss
+            gain = np.expm1(np.minimum(log_volume, _MOST_LOG_GROWTH)).astype(np.float32)
+            gain[np.abs(gain) < 1e-10] = 0  # what is left of a change that was undone
+            loss = np.zeros_like(self.prescribed, np.float32)
+            loss.T[where] = 0 - gain
+            yield loss
 
 
 def _is_active(change: Rate | Sphere | VoxelRates, time: float) -> bool:

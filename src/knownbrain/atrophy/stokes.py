@@ -85,9 +85,9 @@ class StokesSystem:
     def right_hand_side(self, force: np.ndarray | None, rate: np.ndarray) -> np.ndarray:
         rhs = zeros(4, self.lattice.size)
         if force is not None:
-            rhs[:3] = -self._fluidity * self.lattice.pack_each(force)
-        rhs[3] = -np.sign(self._stiffness) * self.lattice.pack(rate)
-        return rhs
+            np.multiply(self._fluidity, self.lattice.pack_each(force), out=rhs[:3])
+        np.multiply(np.sign(self._stiffness), self.lattice.pack(rate), out=rhs[3])
+        return np.negative(rhs, out=rhs)
 
     def solve(
         self, rhs: np.ndarray, x: np.ndarray, *, tolerance: float, max_steps: int

@@ -2,7 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
 
@@ -54,6 +56,23 @@ def kernel(function: Callable[..., Any], *, parallel: bool = False) -> Callable[
     except RuntimeError:  # Numba found no writable folder
         _listener.cached = False
         return numba.njit(parallel=parallel, **_OPTIONS)(function)
+
+
+@kernel
+def _nothing() -> None:
+    """The first kernel that is called makes Numba set itself up."""
+
+
+@contextmanager
+def starting_kernels() -> Iterator[None]:
+    """Set Numba up on a spare core, while the block waits on files and NumPy."""
+    if thread_count() == 1 or _nothing.signatures:  # type: ignore[attr-defined]
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool:
+        started = pool.submit(_nothing)
+        yield
+    started.result()
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

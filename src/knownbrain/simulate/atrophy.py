@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, cast, get_args
 
@@ -13,6 +14,7 @@ from knownbrain.appearance.scanner import Scanner, as_scanner, check_seed
 from knownbrain.atrophy.biomechanical import Diagnostic, Scheme
 from knownbrain.atrophy.prescription import Prescription, Rate
 from knownbrain.core.errors import InputError, blame, require_choice
+from knownbrain.core.jit import starting_kernels
 from knownbrain.core.notices import collect_notices, notify, progress
 from knownbrain.core.spool import Spool
 from knownbrain.core.threads import use_threads
@@ -114,7 +116,11 @@ def simulate_atrophy(
                 with blame("Without --seg"):
                     TISSUE_LABELS.find(rate.name)
         extent: Any = {"whole": mechanics.boundary == "walls", "room_mm": FADE_MM if scaled else 0}
-        subject = load_subject(image, seg, label_table=label_table, mask=mask, rim=rim, **extent)
+        # Segmenting imports much, and two threads must not import one package at once.
+        with nullcontext() if seg is None else starting_kernels():
+            subject = load_subject(
+                image, seg, label_table=label_table, mask=mask, rim=rim, **extent
+            )
         regions, make_series = _plan(changes, times, subject, model, scheme, mechanics, write)
         lenders = [aligned(rescan, subject) for rescan in rescans]
         if 0 < len(lenders) < len(times):
