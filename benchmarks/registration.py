@@ -18,10 +18,11 @@ from scipy.spatial.transform import Rotation
 
 import knownbrain as kb
 from knownbrain.anatomy.agreement import agreement
-from knownbrain.anatomy.itk import to_itk
-from knownbrain.anatomy.pairs import Pair, whole_map
+from knownbrain.anatomy.pairs import Pair
 from knownbrain.anatomy.registration import Registration, register
 from knownbrain.anatomy.smoothing import match_gain
+from knownbrain.core.itk import to_itk
+from knownbrain.fields.motion import Motion
 
 RESCANS = [(1003, 1023), (1004, 1024), (1005, 1025)]
 
@@ -58,7 +59,7 @@ def motion(grid, degrees, mm, rng):
 def rescanned(image, mask, rng, backward=None, grid=None):
     """With a moved head, 20 % bias and 3 % Rician noise. Also gives the head's motion."""
     grid, moved = grid or image.grid, motion(image.grid, 5, 4, rng)
-    pull = whole_map(np.linalg.inv(moved), None, grid)
+    pull = Motion(np.linalg.inv(moved)).after(grid)
     values = kb.warp(image, kb.compose(pull, backward) if backward else pull).data
     axes = np.ogrid[tuple(slice(n) for n in grid.shape)]
     for wave in rng.normal(size=(2, 3)) * grid.spacing / 70:
@@ -82,7 +83,7 @@ def rigid():
         header = motion(head.grid, 20, 60, rng)
         moving = kb.Image(moving.data, kb.Grid(moving.grid.shape, header @ moving.grid.affine))
         seconds, found = cpu_timed(register, fixed, moving, "rigid", mask=mask)
-        miss = whole_map(found.matrix - header @ moved + np.eye(4), None, head.grid).data[mask]
+        miss = Motion(found.matrix - header @ moved + np.eye(4)).after(head.grid).data[mask]
         rows.append([name, f"{rms(miss):.3f}", seconds])
     print_table(["scans", "rms error, mm", "CPU s"], rows)
 
@@ -102,7 +103,7 @@ def residual():
         fields |= {f"random, sigma {width} mm, {n} mm": n * u / rms(u[mask]) for n in sizes}
     swell = np.diag([1.02 ** (-1 / 3)] * 3 + [1])
     swell[:3, 3] = (1 - swell[0, 0]) * grid.to_world(np.argwhere(mask).mean(axis=0))
-    fields["2 % of volume"] = whole_map(swell, None, grid).data
+    fields["2 % of volume"] = Motion(swell).after(grid).data
     for name, u in fields.items():
         found = agreement(fixed, moving, Registration(matrix, kb.Field(u, grid)), mask)
         figures = f"{rms(u[mask]):.2f} {found.residual_mm:.2f} {found.volume_change:+.2%}"
@@ -234,11 +235,12 @@ def libraries():
     case, rows = simulated(freesurfer_subject(), RATES), []
     matrix = register(case.fixed, case.moving, "rigid", mask=case.mask).matrix
     pair = Pair.of(case.fixed, case.moving, case.mask)
-    pulled = kb.warp(pair.moving, whole_map(matrix, None, pair.grid)).data
+    pulled = kb.warp(pair.moving, Motion(matrix).after(pair.grid)).data
     moving = kb.Image(match_gain(pulled, pair.fixed.data, pair.mask, pair.grid, 15), pair.grid)
-    mask = sitk.Cast(to_itk(kb.Labels(pair.mask, pair.grid)), sitk.sitkUInt8)
+    mask = to_itk(pair.mask.astype(np.uint8), pair.grid)
+    images = [to_itk(scan.data, scan.grid) for scan in (pair.fixed, moving)]
     for method in (demons, elastix, greedy):
-        seconds, found = cpu_timed(method, to_itk(pair.fixed), to_itk(moving), mask)
+        seconds, found = cpu_timed(method, *images, mask)
         vectors = sitk.GetArrayFromImage(found).transpose(2, 1, 0, 3) * [-1, -1, 1]
         field = kb.Field(pair.paste(vectors), case.fixed.grid)
         rows.append([method.__name__, *losses(case, field), seconds])

@@ -86,7 +86,9 @@ def test_field_commands(files, run):
 
     run("field apply fsl.nii t1.nii.gz --from fsl-absolute -o warped.nii")
     run("field apply u.nii.gz seg.mgz --interpolation label -o labels.nii")
+    run("field apply u.nii.gz t1.nii.gz --interpolation nearest -o nearest.nii")
     image, labels = head()
+    assert np.isin(kb.load_image("nearest.nii").data, [0, *image.data.flat]).all()
     np.testing.assert_allclose(
         kb.load_image("warped.nii").data, kb.warp(image, field).data, atol=1e-3
     )

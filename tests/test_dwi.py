@@ -225,6 +225,15 @@ def test_a_shear_takes_fibres_along_and_logarithms_are_interpolated():
     )
 
 
+@pytest.mark.parametrize(("shift", "doubted"), [(0, False), (9, True)])
+def test_a_brain_that_lies_elsewhere_is_doubted(result, shift, doubted):
+    tensors, b0, _ = fibres()
+    moved = kb.Grid(PLAIN.shape, PLAIN.affine + shift * np.eye(4, k=3))
+    tensors, b0 = kb.Tensors(tensors.data, moved), kb.Image(b0.data, moved)
+    made = kb.simulate_dwi(tensors, b0=b0, directions=6, controls=1, warps=result)
+    assert any("wrong anatomy" in notice for notice in made.manifest["notices"]) == doubted
+
+
 def test_a_result_of_atrophy_lends_its_fields(result, tmp_path):
     folder = result.save(tmp_path / "atrophy", report=False)
     scans = [

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 import knownbrain as kb
 from knownbrain.anatomy.agreement import Agreement, agreement, require_same_brain
 from knownbrain.anatomy.deformable import unfolded
-from knownbrain.anatomy.itk import to_itk
 from knownbrain.anatomy.registration import Registration, register
+from knownbrain.core.itk import to_itk
 from knownbrain.core.notices import collect_notices
 from knownbrain.core.threads import use_threads
 from knownbrain.fields.jacobian import least_corner_jacobian
@@ -63,7 +63,7 @@ def miss(found, matrix):
 
 def test_simpleitk_sees_each_voxel_at_its_place():
     image = rescan(motion(shift=(5, 6, 7)))
-    theirs = to_itk(image)
+    theirs = to_itk(image.data, image.grid)
     place = theirs.TransformIndexToPhysicalPoint((3, 7, 11))
     assert place == pytest.approx(image.grid.to_world([3, 7, 11]) * [-1, -1, 1])
     assert theirs[3, 7, 11] == image.data[3, 7, 11]

@@ -12,6 +12,7 @@ import numpy as np
 import scipy  # its subpackages load on first use
 from scipy import ndimage
 
+from knownbrain.anatomy.correlation import Scene
 from knownbrain.anatomy.smoothing import against_aliasing
 from knownbrain.core.grid import Grid
 from knownbrain.core.threads import run_jobs
@@ -156,10 +157,7 @@ def _poses(level: _Level) -> list[np.ndarray]:
     # Detail alone is compared, or any bright lump, such as the neck, would do for a brain.
     scan = level.scan.data - ndimage.gaussian_filter(level.scan.data, 1.5)
     scan /= np.sqrt(ndimage.gaussian_filter(scan**2, 1.5) + 0.03**2)
-    shape = [
-        scipy.fft.next_fast_len(n + 15, real=True) for n in np.maximum(scan.shape, level.grid.shape)
-    ]
-    spectrum, squares = scipy.fft.rfftn(scan, shape), scipy.fft.rfftn(scan**2, shape)
+    shifts = Scene(scan, np.maximum(scan.shape, level.grid.shape) + 15)
     middle = (np.array(level.grid.shape) - 1) / 2
     side = max(level.grid.shape)
 
@@ -174,19 +172,12 @@ def _poses(level: _Level) -> list[np.ndarray]:
             ndimage.affine_transform(values, inverse, offset, (side,) * 3, order=1)
             for values in (level.target, level.weight)
         )
-        total = weight.sum()
-        brain -= (weight * brain).sum() / total
-        of_brain, of_weight = (scipy.fft.rfftn(v, shape).conj() for v in (weight * brain, weight))
-        products = (spectrum * of_brain, spectrum * of_weight, squares * of_weight)
-        both, sums, energy = (scipy.fft.irfftn(values, shape) for values in products)
-        spread = np.maximum(energy - sums**2 / total, 0.02 * total)
-        score = both / np.sqrt(spread * (weight * brain**2).sum())
-        best = np.array(np.unravel_index(score.argmax(), score.shape))
+        score, best = shifts.best_shift(brain, weight, lambda _: 0.02 * weight.sum())
         matrix = np.eye(4)
         matrix[:3, :3] = linear
-        centre = level.scan.grid.to_world((best + side // 2) % shape)
+        centre = level.scan.grid.to_world((best + side // 2) % shifts.shape)
         matrix[:3, 3] = centre - linear @ level.grid.to_world(middle)
-        return float(score.max()), matrix
+        return score, matrix
 
     sideways = [(0, 0), *((turn, 0) for turn in _TURNS), *((0, turn) for turn in _TURNS)]
     turns = [(pitch, *turn) for pitch, turn in product(_PITCHES, sideways)]

@@ -7,15 +7,16 @@ so hides about half of the loss. The elastic fit lets CSF give way.
 import numpy as np
 from scipy import ndimage
 
+from knownbrain.anatomy.demons import demons
 from knownbrain.anatomy.elastic import Body
-from knownbrain.anatomy.itk import demons
-from knownbrain.anatomy.pairs import Pair, View, voxels_in, whole_map
+from knownbrain.anatomy.pairs import Pair, View, voxels_in
 from knownbrain.anatomy.smoothing import blur, local_mean, shrink
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Grid
 from knownbrain.core.volumes import Field, Image
 from knownbrain.fields.algebra import on_grid
 from knownbrain.fields.jacobian import jacobian, least_corner_jacobian
+from knownbrain.fields.motion import Motion
 from knownbrain.fields.unfolding import open_flat_corners
 
 # Against image slopes that are scaled to an rms of 1.
@@ -41,7 +42,7 @@ def deform(pair: Pair, matrix: np.ndarray, tissue: np.ndarray | None) -> Field:
     u = _demons(pair, matrix) * free[..., None]
     for _ in range(_ROUNDS):
         field = _in_world(u, grid)
-        view = pair.view(whole_map(matrix, field, grid), blur_mm=_BLUR_MM, gain_mm=_GAIN_MM)
+        view = pair.view(Motion(matrix).after(field), blur_mm=_BLUR_MM, gain_mm=_GAIN_MM)
         ratio = jacobian(field).data
         # Tissue is at rest at the size that its surroundings have, or stiffness would resist loss.
         swelling = _STRAIN * inner * local_mean(ratio - 1, inner, grid, _SWELLING_MM)
@@ -56,7 +57,7 @@ def _bright(pair: Pair) -> np.ndarray:
 
 def _demons(pair: Pair, matrix: np.ndarray) -> np.ndarray:
     """A smooth first field, in mm along the voxel axes."""
-    view = pair.view(whole_map(matrix, None, pair.grid), blur_mm=_BLUR_MM, gain_mm=15)
+    view = pair.view(Motion(matrix).after(pair.grid), blur_mm=_BLUR_MM, gain_mm=15)
     scans = (view.fixed, np.where(view.usable, view.moving, view.fixed))
     fixed, moving = (shrink(Image(values, pair.grid), 2) for values in scans)
     return on_grid(Field(demons(fixed, moving, 40, 1.0), fixed.grid), pair.grid).data

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from knownbrain.anatomy.alignment import NO_MATCH, align, coarse
-from knownbrain.anatomy.itk import demons
+from knownbrain.anatomy.demons import demons
 from knownbrain.anatomy.registration import Registration
 from knownbrain.anatomy.smoothing import match_gain
 from knownbrain.anatomy.template import framed

@@ -5,12 +5,14 @@ from itertools import product
 import numpy as np
 import scipy  # its subpackages load on first use
 
-from knownbrain.anatomy.itk import RAS_TO_LPS, to_itk
-from knownbrain.anatomy.pairs import Pair, View, whole_map
+from knownbrain.anatomy.correlation import Scene
+from knownbrain.anatomy.pairs import Pair, View
 from knownbrain.anatomy.smoothing import shrink
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Grid
-from knownbrain.core.volumes import Image, Labels
+from knownbrain.core.itk import LPS_TO_RAS, to_itk
+from knownbrain.core.volumes import Image
+from knownbrain.fields.motion import Motion
 from knownbrain.fields.warp import resample, warp
 
 _SEARCH_DEGREES = (0, -15, 15)
@@ -28,33 +30,20 @@ def search(pair: Pair) -> np.ndarray:
     scene = resample(shrink(moving, size), _upright(moving.grid, size), "linear")
     frame = _upright(grid, size)
     small, inside = shrink(pair.fixed, size), shrink(Image(pair.mask, grid), size)
-    shape = [
-        scipy.fft.next_fast_len(a + b, True)
-        for a, b in zip(scene.grid.shape, frame.shape, strict=True)
-    ]
     values = scene.data.astype(float) / np.abs(scene.data).max()
-    plain, squared = scipy.fft.rfftn(values, shape), scipy.fft.rfftn(values**2, shape)
+    shifts = Scene(values, np.add(scene.grid.shape, frame.shape))
     best, answer = -np.inf, np.eye(4)
     for angles in product(_SEARCH_DEGREES, repeat=3):
         turn = _about(
             _centre(grid),
             scipy.spatial.transform.Rotation.from_euler("xyz", angles, degrees=True).as_matrix(),
         )
-        pull = whole_map(turn, None, frame)
+        pull = Motion(turn).after(frame)
         weights = warp(inside, pull, "linear").data.astype(float) ** 2
         pattern = warp(small, pull, "linear").data.astype(float)
-        pattern -= np.average(pattern, weights=weights)
-        window = scipy.fft.rfftn(weights, shape).conj()
-        cross = scipy.fft.irfftn(plain * scipy.fft.rfftn(pattern * weights, shape).conj(), shape)
-        spread = scipy.fft.irfftn(squared * window, shape)
-        spread -= scipy.fft.irfftn(plain * window, shape) ** 2 / weights.sum()
-        # The floor keeps empty space, where there is nothing to correlate, from winning.
-        score = cross / np.sqrt(
-            np.maximum(spread, 0.02 * spread.max()) * (pattern**2 * weights).sum()
-        )
-        if score.max() > best:
-            best, peak = score.max(), np.array(np.unravel_index(score.argmax(), shape))
-            peak = np.where(peak < scene.grid.shape, peak, peak - shape)
+        score, peak = shifts.best_shift(pattern, weights, lambda spread: 0.02 * spread.max())
+        if score > best:
+            best, peak = score, np.where(peak < scene.grid.shape, peak, peak - shifts.shape)
             shift = np.eye(4)
             shift[:3, 3] = scene.grid.to_world(peak) - frame.affine[:3, 3]
             answer = shift @ np.linalg.inv(turn)
@@ -78,7 +67,7 @@ def refine(pair: Pair, matrix: np.ndarray, *, affine: bool) -> np.ndarray:
 
 
 def _view(pair: Pair, matrix: np.ndarray, blur_mm: float, gain_mm: float) -> View:
-    view = pair.view(whole_map(matrix, None, pair.grid), blur_mm=blur_mm, gain_mm=gain_mm)
+    view = pair.view(Motion(matrix).after(pair.grid), blur_mm=blur_mm, gain_mm=gain_mm)
     if view.usable.sum() < _LEAST_USABLE * pair.mask.sum():
         raise InputError(
             "No brain like that of the fixed scan was found in it. "
@@ -128,12 +117,12 @@ def _optimise(view: View, grid: Grid, step_mm: float, affine: bool) -> np.ndarra
     import SimpleITK as sitk
 
     transform = sitk.AffineTransform(3) if affine else sitk.Euler3DTransform()
-    centre = (RAS_TO_LPS[:3, :3] @ _centre(grid)).tolist()
+    centre = (LPS_TO_RAS * _centre(grid)).tolist()
     transform.SetCenter(centre)
     method = sitk.ImageRegistrationMethod()
     method.SetNumberOfWorkUnits(1)  # or the order of its sums would depend on the threads
     method.SetMetricAsMeanSquares()
-    method.SetMetricFixedMask(sitk.Cast(to_itk(Labels(view.usable, grid)), sitk.sitkUInt8))
+    method.SetMetricFixedMask(to_itk(view.usable.astype(np.uint8), grid))
     method.SetMetricSamplingStrategy(method.RANDOM)
     method.SetMetricSamplingPercentage(min(1, _SAMPLES / view.usable.sum()), seed=1)
     method.MetricUseFixedImageGradientFilterOff()
@@ -142,10 +131,11 @@ def _optimise(view: View, grid: Grid, step_mm: float, affine: bool) -> np.ndarra
     method.SetOptimizerAsRegularStepGradientDescent(step_mm / 2, step_mm / 100, 60, 0.5, 1e-12)
     method.SetOptimizerScalesFromPhysicalShift()
     method.SetInitialTransform(transform)
-    method.Execute(to_itk(Image(view.fixed, grid)), to_itk(Image(view.moving, grid)))
+    method.Execute(*(to_itk(v.astype(np.float32), grid) for v in (view.fixed, view.moving)))
     step = _about(np.array(centre), np.reshape(transform.GetMatrix(), (3, 3)))
     step[:3, 3] += transform.GetTranslation()
-    return RAS_TO_LPS @ step @ RAS_TO_LPS
+    flip = np.diag([*LPS_TO_RAS, 1])
+    return flip @ step @ flip
 
 
 def _centre(grid: Grid) -> np.ndarray:

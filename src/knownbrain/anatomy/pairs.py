@@ -99,19 +99,6 @@ def voxels_in(length_mm: float, grid: Grid) -> np.ndarray:
     return np.ceil(length_mm / grid.spacing - 1e-3).astype(int)
 
 
-def whole_map(matrix: np.ndarray, field: Field | None, grid: Grid) -> Field:
-    """matrix @ (x + field(x)) as one displacement on `grid`, which is also the field's."""
-    offsets = ((matrix - np.eye(4)) @ grid.affine)[:3]
-    i, j, k = np.ogrid[tuple(slice(n) for n in grid.shape)]
-    out = np.empty((*grid.shape, 3), np.float32, order="F")
-    for n, (a, b, c, d) in enumerate(offsets):
-        out[..., n].T[...] = (a * i + b * j + d).T + (c * k).T
-        if field is not None:
-            for m in range(3):
-                out[..., n] += np.float32(matrix[n, m]) * field.data[..., m]
-    return Field(out, grid)
-
-
 def _require_structure(values: np.ndarray, name: str) -> None:
     if not np.isfinite(values).all():
         raise InputError(f"The {name} holds NaN or infinity. Set those voxels to 0.")

@@ -7,10 +7,11 @@ import numpy as np
 
 from knownbrain.anatomy import linear
 from knownbrain.anatomy.deformable import deform
-from knownbrain.anatomy.pairs import Pair, as_mask, whole_map
+from knownbrain.anatomy.pairs import Pair, as_mask
 from knownbrain.core.errors import InputError, require_choice
 from knownbrain.core.grid import Grid
 from knownbrain.core.volumes import Field, Image
+from knownbrain.fields.motion import Motion
 
 Kind = Literal["rigid", "affine", "deformable"]
 
@@ -36,7 +37,7 @@ class Registration:
                 "The field does not lie on the grid of the fixed scan. Give one that was "
                 "made with this scan as the fixed image."
             )
-        return whole_map(self.matrix, self.field, grid)
+        return Motion(self.matrix).after(self.field or grid)
 
 
 def register(

@@ -141,7 +141,8 @@ def apply(
     image: Annotated[Path, typer.Argument(metavar="IMAGE", help="The image or labels to warp.")],
     output: Output,
     interpolation: Annotated[
-        Literal["cubic", "linear", "label"], typer.Option(help="label keeps whole ids.")
+        Literal["cubic", "linear", "nearest", "label"],
+        typer.Option(help="label is nearest, and writes whole ids."),
     ] = "cubic",
     source: From = None,
     threads: common.Threads = None,

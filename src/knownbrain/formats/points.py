@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 
 from knownbrain.core.errors import InputError, blame
+from knownbrain.core.itk import LPS_TO_RAS
 from knownbrain.core.notices import notify
 from knownbrain.core.text import name_key, parse_number
-from knownbrain.formats.raw import LPS_TO_RAS
 from knownbrain.formats.tables import NoTableError, Table, is_workbook, read_table, read_text
 
 Frame = Literal["ras", "lps"]

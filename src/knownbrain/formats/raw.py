@@ -16,12 +16,12 @@ from nibabel.spatialimages import SpatialImage
 
 from knownbrain.core.errors import InputError, KnownbrainError, blame
 from knownbrain.core.grid import Grid
+from knownbrain.core.itk import LPS_TO_RAS
 from knownbrain.core.notices import notify
 
 Source: TypeAlias = str | os.PathLike[str] | SpatialImage
 MAX_VOXELS = 400_000_000
 MAX_VALUES = 3 * MAX_VOXELS
-LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 SYMMETRIC_MATRIX_INTENT, VECTOR_INTENT = 1005, 1007
 ITK_SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr")
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns

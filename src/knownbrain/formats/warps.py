@@ -7,9 +7,10 @@ import numpy as np
 
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.grid import Grid
+from knownbrain.core.itk import LPS_TO_RAS
 from knownbrain.core.notices import notify
 from knownbrain.core.volumes import Field
-from knownbrain.formats.raw import LPS_TO_RAS, VECTOR_INTENT, Raw, Source, describe, read_raw
+from knownbrain.formats.raw import VECTOR_INTENT, Raw, Source, describe, read_raw
 from knownbrain.formats.writing import (
     ITK_SUFFIXES,
     NIFTI_SUFFIXES,

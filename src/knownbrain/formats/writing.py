@@ -14,8 +14,9 @@ from isal import igzip, isal_zlib
 
 from knownbrain.core.errors import InputError, KnownbrainError
 from knownbrain.core.grid import Grid
+from knownbrain.core.itk import LPS_TO_RAS, to_itk
 from knownbrain.core.volumes import Field, Image, Labels
-from knownbrain.formats.raw import LPS_TO_RAS, SYMMETRIC_MATRIX_INTENT, VECTOR_INTENT
+from knownbrain.formats.raw import SYMMETRIC_MATRIX_INTENT, VECTOR_INTENT
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
 ITK_SUFFIXES = (".mha", ".nrrd")
@@ -129,10 +130,7 @@ def _zipped_if_named_so(file: BinaryIO, path: Path) -> Any:
 def write_with_itk(path: Path, data: np.ndarray, grid: Grid) -> None:
     import SimpleITK as sitk
 
-    image: Any = sitk.GetImageFromArray(data.swapaxes(0, 2), isVector=data.ndim == 4)
-    image.SetSpacing(grid.spacing.tolist())
-    image.SetOrigin((grid.affine[:3, 3] * LPS_TO_RAS).tolist())
-    image.SetDirection((grid.directions * LPS_TO_RAS[:, None]).ravel().tolist())
+    image = to_itk(data, grid)
     try:
         sitk.WriteImage(image, str(path), useCompression=True)
     except RuntimeError as error:

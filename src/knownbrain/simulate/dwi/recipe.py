@@ -31,7 +31,7 @@ from knownbrain.simulate.dwi.inputs import TensorSource, load_baseline, load_pop
 from knownbrain.simulate.dwi.protocol import Protocol, noise_level
 from knownbrain.simulate.dwi.regions import Lesions, load_regions
 from knownbrain.simulate.dwi.units import Unit
-from knownbrain.simulate.dwi.warps import WarpSource, each_scans_warp
+from knownbrain.simulate.dwi.warps import WarpSource, doubt_spaces, each_scans_warp
 from knownbrain.simulate.series import as_times, strongest_change
 
 MAX_SCANS = 10_000
@@ -157,6 +157,7 @@ def simulate_dwi(
             load_population(population, layout, baseline, within) if population else (None, 0)
         )
         fields = each_scans_warp(warps, controls + patients, times)
+        doubt_spaces(warps, atlas)
         cohort = Cohort(
             baseline=baseline,
             lesions=Lesions(pathologies, segmentation, atlas.mask, lesion, growing),

@@ -9,17 +9,18 @@ import numpy as np
 
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
-from knownbrain.core.volumes import Field
+from knownbrain.core.volumes import Field, Labels
 from knownbrain.diffusion.eigen import Eigen
 from knownbrain.fields.algebra import on_grid
 from knownbrain.fields.jacobian import jacobian
+from knownbrain.fields.warp import resample
 from knownbrain.formats.raw import Source, describe
 from knownbrain.formats.warps import Convention, load_field
 from knownbrain.results.manifest import read_manifest
-from knownbrain.results.result import Result
+from knownbrain.results.result import Result, load_result
 
 WarpSource: TypeAlias = Source | Field | Result
-_COVERED = 0.9
+_COVERED = _SAME_BRAIN = 0.9
 
 
 def each_scans_warp(given: Sequence[WarpSource], subjects: int, times: list[float]) -> list[Any]:
@@ -51,6 +52,22 @@ def each_scans_warp(given: Sequence[WarpSource], subjects: int, times: list[floa
     if len(fields) > subjects:
         notify(f"Of the {len(fields)} fields, only the first {subjects} are used.", routine=False)
     return [field for field in fields[:subjects] for _ in times]
+
+
+def doubt_spaces(given: Sequence[Any], atlas: Eigen) -> None:
+    """A result's grid can cover the tensors though its brain lies elsewhere."""
+    for source in filter(_manifest_of, given):
+        result = source if isinstance(source, Result) else load_result(source)
+        brain = result.scans[0].labels or result.scans[0].image
+        theirs = resample(Labels(brain.data > 0, brain.grid), atlas.grid).data > 0
+        # Of the smaller, since tensors may be a slab, white matter alone, or a whole head.
+        smaller = min(int(theirs.sum()), int(atlas.mask.sum()))
+        if (shared := (theirs & atlas.mask).sum() / max(smaller, 1)) < _SAME_BRAIN:
+            notify(
+                f"{describe(source)}: Its brain and the tensors overlap by only {shared:.0%}, so "
+                "its fields will move the wrong anatomy. Register the tensors to its baseline.",
+                routine=False,
+            )
 
 
 def _at_times(atrophy: WarpSource, times: list[float]) -> list[Any]:

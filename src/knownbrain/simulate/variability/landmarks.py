@@ -7,11 +7,11 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from knownbrain.core.errors import InputError, blame, require_choice
+from knownbrain.core.itk import LPS_TO_RAS
 from knownbrain.core.notices import notify
 from knownbrain.core.volumes import Labels
 from knownbrain.fields.motion import rigid_fit
 from knownbrain.formats.points import Frame, read_matched, read_pairs
-from knownbrain.formats.raw import LPS_TO_RAS
 
 Points: TypeAlias = str | os.PathLike[str] | np.ndarray
 Method = Literal["model", "paper", "tps", "gaussian"]
