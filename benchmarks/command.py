@@ -1,5 +1,6 @@
 """The whole command against one SciPy resampling, its first run, and how it scales."""
 
+import compileall
 import tempfile
 from pathlib import Path
 from statistics import median
@@ -52,6 +53,7 @@ def scaling(folder):
 
 
 if __name__ == "__main__":
+    compileall.compile_dir(Path(kb.__file__).parent, quiet=1)  # as an installation does
     with tempfile.TemporaryDirectory() as scratch:
         against_one_resampling(Path(scratch))
         scaling(Path(scratch))

@@ -30,7 +30,7 @@ def timed(function, *args, **options):
 _LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True)
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
@@ -42,8 +42,12 @@ def run_main_job(image, seg, folder, *flags, env=None):
 
 
 def run_command(*words, env=None):
+    return run_program(sys.executable, "-m", "knownbrain", *words, env=env)
+
+
+def run_program(*words, env=None):
     """The seconds and peak gigabytes of a whole command, in a process of its own."""
-    command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "knownbrain", *words]
+    command = [sys.executable, "-c", _LAUNCHER, *words]
     seconds, peak = subprocess.check_output(command, env=os.environ | (env or {})).split()
     return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
 
