@@ -13,6 +13,7 @@ from scipy import ndimage
 
 import knownbrain as kb
 from knownbrain.results import result as result_module
+from knownbrain.results.folder import whole_folder
 from knownbrain.results.reports.pictures import three_planes
 
 
@@ -141,6 +142,17 @@ def test_a_failed_write_leaves_the_earlier_result(tmp_path, result, monkeypatch,
         with pytest.raises(raised):
             result.save(tmp_path / name, force=True)
     assert snapshot(tmp_path) == before
+
+
+def test_the_draft_of_a_killed_run_is_cleared_but_not_that_of_a_live_one(tmp_path, result):
+    with whole_folder(out := tmp_path / "out [1]") as draft:
+        name = draft.name
+    (killed := tmp_path / name / "00").mkdir(parents=True)
+    with whole_folder(out) as live:
+        assert not killed.parent.exists()
+        (live / "half").touch()
+        result.save(out, report=False)
+        assert (live / "half").exists()
 
 
 class Page(HTMLParser):

@@ -1,10 +1,13 @@
 """Making a folder appear whole or not at all, and replacing only what knownbrain wrote."""
 
+import glob
 import os
+import platform
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -67,20 +70,50 @@ def _check_replaceable(path: Path, name: object, force: bool) -> None:
 @contextmanager
 def whole_folder(path: Path) -> Iterator[Path]:
     """An empty folder to fill, which takes the place of `path` if the block ends well."""
-    token = secrets.token_hex(4)
-    draft, old = (path.with_name(f".{path.name[:80]}.{end}-{token}") for end in ("partial", "old"))
+    # Not every network disk shares its locks, so a machine judges only its own drafts.
+    machine, token = f"{zlib.crc32(platform.node().encode()):08x}", secrets.token_hex(4)
+    stem = f".{path.name[:80]}.partial-{machine}"
+    draft, old = path.with_name(stem + token), path.with_name(f".{path.name[:80]}.old-{token}")
     with explaining_write_errors(path):
+        _clear_abandoned(path.parent.glob(glob.escape(stem) + "?" * len(token)))
         draft.mkdir(parents=True)
         try:
-            yield draft
-            if path.exists():
-                path.rename(old)
-            draft.rename(path)
+            with lock(draft):
+                yield draft
+                if path.exists():
+                    path.rename(old)
+                draft.rename(path)
         finally:
             if old.exists() and not path.exists():
                 old.rename(path)
             shutil.rmtree(draft, ignore_errors=True)
             shutil.rmtree(old, ignore_errors=True)
+
+
+def _clear_abandoned(drafts: Iterable[Path]) -> None:
+    """Those of killed runs. An empty one may be about to be locked."""
+    for draft in drafts:
+        with suppress(OSError), lock(draft) as held:
+            if held and any(draft.iterdir()):
+                shutil.rmtree(draft)
+
+
+@contextmanager
+def lock(path: Path) -> Iterator[bool | None]:
+    """True if it is ours for the block, False if another's, and None where there are no locks."""
+    with ExitStack() as stack:
+        try:
+            import fcntl
+
+            handle = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+            stack.callback(os.close, handle)
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            held: bool | None = True
+        except BlockingIOError:
+            held = False
+        except (ImportError, OSError):  # Windows, and some network disks
+            held = None
+        yield held
 
 
 @contextmanager

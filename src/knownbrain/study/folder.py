@@ -3,14 +3,14 @@
 import json
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from knownbrain.core.errors import InputError
 from knownbrain.core.notices import notify
 from knownbrain.formats.writing import explaining_write_errors, whole_file
-from knownbrain.results.folder import DESKTOP_LITTER, check_folder, whole_folder
+from knownbrain.results.folder import DESKTOP_LITTER, check_folder, lock, whole_folder
 from knownbrain.results.manifest import versions
 from knownbrain.results.studies import (
     FORMAT,
@@ -92,16 +92,9 @@ def opened(
 
 @contextmanager
 def _locked(layout: Layout) -> Iterator[None]:
-    with layout.record.open("r+b") as file:
-        with suppress(ImportError, OSError):  # Windows, and some network disks, have no such locks
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"{layout.root}: Another run is at work here. Let it end."
-                ) from None
+    with lock(layout.record) as held:
+        if held is False:
+            raise InputError(f"{layout.root}: Another run is at work here. Let it end.")
         yield
 
 
