@@ -214,6 +214,10 @@ def test_a_folder_that_was_replaced_is_not_mixed_with_the_old_truth(tmp_path, re
         opened.scans[1]
 
 
-def test_a_name_that_is_too_long(tmp_path, result):
+@pytest.mark.parametrize("name", ["x" * 300, "loop"], ids=["too long", "a loop of links"])
+def test_a_path_that_leads_nowhere(tmp_path, result, name):
+    (tmp_path / "loop").symlink_to("loop")
     with pytest.raises(kb.InputError, match="Cannot use this folder"):
-        result.save(tmp_path / ("x" * 300))
+        result.save(tmp_path / name)
+    with pytest.raises(kb.InputError, match="Cannot reach this file"):
+        kb.load_image(tmp_path / name)

@@ -52,13 +52,19 @@ def describe(source: object) -> str:
 
 def require_file(source: str | os.PathLike[str]) -> Path:
     path = Path(source).expanduser()
+    try:
+        status = path.stat()
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        raise InputError("There is no such file. Check the path.") from None
+    except OSError as error:  # a closed folder, a loop of links, or a name that is too long
+        raise InputError(f"Cannot reach this file ({error.strerror}). Check the path.") from error
     if path.is_dir():
         raise InputError("This is a folder. Name a file inside it.")
     if not path.is_file():
-        raise InputError("There is no such file. Check the path.")
+        raise InputError("This is a pipe or a device. Save it as a file first.")
     if not os.access(path, os.R_OK):
         raise InputError("You have no permission to read this file. Ask its owner for it.")
-    if path.stat().st_size == 0:
+    if status.st_size == 0:
         raise InputError("The file is empty. Copy or export it again.")
     return path
 

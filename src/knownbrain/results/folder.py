@@ -34,7 +34,9 @@ def _checked(folder: Any, force: bool, inputs: Iterable[str | os.PathLike[str]])
     parent = next(place for place in path.parents or [path] if place.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
         raise InputError(f"{folder}: Cannot make a folder in {parent}. Choose another place.")
-    if not path.exists():
+    try:
+        path.stat()  # from Python 3.14, `exists` is False whatever the reason
+    except FileNotFoundError:
         return path
     if not path.is_dir():
         raise InputError(f"{folder}: This is a file. Name a new folder.")

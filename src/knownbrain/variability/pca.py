@@ -56,7 +56,7 @@ class WaveletPCA:
         for span in self.spans.values():
             axes, shared, _ = np.linalg.svd(loadings[span], full_matrices=False)
             taken = 1 - np.sqrt(np.maximum(1 - shared**2, 0))
-            own.append(np.eye(len(axes)) - (axes * taken) @ axes.T)
+            own.append(sparse.coo_array(np.eye(len(axes)) - (axes * taken) @ axes.T))
         return sparse.hstack([sparse.csr_array(loadings), sparse.block_diag(own)], "csr")
 
     def volume(self, scores: np.ndarray) -> np.ndarray:
