@@ -115,6 +115,7 @@ def test_killed_workers_and_a_killed_run_lose_nothing(trial):
     assert made < 10
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    local["worker_dashboard_address"] = "127.0.0.1:0"
     local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
@@ -296,6 +297,7 @@ def test_the_job_that_slurm_would_get():
     ) as queue:
         script = queue.job_script()
     assert "--cpus-per-task=2" in script
+    assert "--dashboard-address 127.0.0.1:0" in script
     assert script.split("--nthreads")[-1].split()[0] == "1"
     with pytest.raises(kb.InputError, match="interface"):
         kb.Cluster(queue="slurm", workers=3, job={"memory": "4GB"})

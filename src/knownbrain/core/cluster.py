@@ -13,6 +13,8 @@ from knownbrain.core.threads import thread_count, use_threads
 
 QUEUES = ("SLURM", "PBS", "SGE", "LSF", "HTCondor", "OAR", "Moab")
 LOOPBACK = "127.0.0.1"
+# Scheduler and workers always serve status pages, and left alone may do so on every interface.
+_STATUS_ADDRESS = f"{LOOPBACK}:0"
 _CONNECT_SECONDS = 20
 _IN_FLIGHT = 2000
 _SETTINGS = {
@@ -151,7 +153,8 @@ def _connected(cluster: Cluster, tasks: int, bytes_each: float) -> Iterator[tupl
                 processes=True,
                 host=LOOPBACK,
                 dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
+                scheduler_kwargs={"dashboard_address": _STATUS_ADDRESS},
+                worker_dashboard_address=_STATUS_ADDRESS,
                 memory_limit=0,
                 silence_logs=logging.CRITICAL,
             )
@@ -175,8 +178,9 @@ def queue_of(cluster: Cluster) -> Any:
         ) from None
     name = next(name for name in QUEUES if name.lower() == (cluster.queue or "").lower())
     options = {"cores": 1, "job_name": "knownbrain", **cluster.job, "processes": 1}
-    options["worker_extra_args"] = [*options.get("worker_extra_args", ()), "--nthreads", "1"]
-    scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    ours = ["--no-dashboard", "--dashboard-address", _STATUS_ADDRESS, "--nthreads", "1"]
+    options["worker_extra_args"] = [*options.get("worker_extra_args", ()), *ours]
+    scheduler = {"dashboard": False, "dashboard_address": _STATUS_ADDRESS}
     try:
         return getattr(dask_jobqueue, f"{name}Cluster")(scheduler_options=scheduler, **options)
     except (TypeError, ValueError, RuntimeError) as error:
