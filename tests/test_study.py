@@ -19,7 +19,6 @@ from phantoms import head, numpy_jacobian
 from tensors import fibres
 
 import knownbrain as kb
-from knownbrain.core.cluster import queue_of
 from knownbrain.results.studies import Layout
 from knownbrain.study.plan import checksum_of, subjects_of
 from knownbrain.study.spec import load_spec
@@ -285,19 +284,3 @@ def test_the_shipped_studies_are_sound():
     assert len({name.split("-")[0] for name in specs}) == 5
     whole = specs["rusak-2022"].groups[0]
     assert whole.count * (1 + len(whole.follow_ups)) == 400
-
-
-def test_the_job_that_slurm_would_get():
-    job = {"memory": "4GB", "cores": 2}
-    job["interface"] = next(
-        n for n, own in psutil.net_if_addrs().items() if own[0].address == "127.0.0.1"
-    )
-    with queue_of(
-        kb.Cluster(queue="slurm", workers=3, job=job | {"walltime": "01:00:00"})
-    ) as queue:
-        script = queue.job_script()
-    assert "--cpus-per-task=2" in script
-    assert "--dashboard-address 127.0.0.1:0" in script
-    assert script.split("--nthreads")[-1].split()[0] == "1"
-    with pytest.raises(kb.InputError, match="interface"):
-        kb.Cluster(queue="slurm", workers=3, job={"memory": "4GB"})

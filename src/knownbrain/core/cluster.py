@@ -1,17 +1,18 @@
 """Running many small tasks on Dask: on this machine, on a scheduler, or through a job queue."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from knownbrain.core.errors import InputError, KnownbrainError, explain, require_choice
+from knownbrain.core.errors import InputError, explain, require_choice
 from knownbrain.core.notices import collect_notices, log
+from knownbrain.core.queues import QUEUES, Queue
 from knownbrain.core.threads import thread_count, use_threads
 
-QUEUES = ("SLURM", "PBS", "SGE", "LSF", "HTCondor", "OAR", "Moab")
 LOOPBACK = "127.0.0.1"
 # Scheduler and workers always serve status pages, and left alone may do so on every interface.
 _STATUS_ADDRESS = f"{LOOPBACK}:0"
@@ -89,7 +90,7 @@ def run_tasks(
         return
     from distributed import as_completed
 
-    with _connected(cluster, len(tasks), bytes_each) as (client, share):
+    with _connected(cluster, len(tasks), bytes_each) as (client, share, queue):
         waiting, keys = iter(tasks.items()), {}
 
         def submitted(count: int) -> Iterator[Any]:
@@ -98,7 +99,12 @@ def run_tasks(
                 keys[future.key] = key
                 yield future
 
-        for future in (running := as_completed(submitted(_IN_FLIGHT), loop=client.loop)):
+        running = as_completed(submitted(_IN_FLIGHT), loop=client.loop)
+        while keys:
+            while queue and not running.has_ready():
+                queue.check()
+                time.sleep(0.2)
+            future = next(running)
             key = keys.pop(future.key)
             try:
                 outcome = future.result()
@@ -131,18 +137,21 @@ def _in_own_process() -> bool:
 
 
 @contextmanager
-def _connected(cluster: Cluster, tasks: int, bytes_each: float) -> Iterator[tuple[Any, int]]:
-    """A client, and the threads that each task may use."""
+def _connected(
+    cluster: Cluster, tasks: int, bytes_each: float
+) -> Iterator[tuple[Any, int, Queue | None]]:
+    """A client, the threads that each task may use, and the queue to keep an eye on."""
     import dask
     from distributed import Client, LocalCluster
 
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_SETTINGS))
         place: Any = cluster.scheduler
-        share = 1
+        share, queue = 1, None
         if cluster.queue:
-            place = stack.enter_context(queue_of(cluster))
-            place.scale(jobs=min(cluster.workers or 1, tasks))
+            queue = Queue(cluster.queue, cluster.job, _STATUS_ADDRESS)
+            place = stack.enter_context(queue.cluster)
+            queue.submit(min(cluster.workers or 1, tasks))
             share = int(cluster.job.get("cores", 1))
         elif not place:
             workers = local_workers(cluster, tasks, bytes_each)
@@ -165,24 +174,4 @@ def _connected(cluster: Cluster, tasks: int, bytes_each: float) -> Iterator[tupl
             raise InputError(
                 f"{place}: No Dask scheduler answers there. Give its address as tcp://HOST:8786."
             ) from error
-        yield stack.enter_context(client), share
-
-
-def queue_of(cluster: Cluster) -> Any:
-    """Each job is one worker that takes one task at a time, with all the job's cores."""
-    try:
-        import dask_jobqueue
-    except ImportError:
-        raise KnownbrainError(
-            "Queues need an extra. Run: pip install 'knownbrain[cluster]'"
-        ) from None
-    name = next(name for name in QUEUES if name.lower() == (cluster.queue or "").lower())
-    options = {"cores": 1, "job_name": "knownbrain", **cluster.job, "processes": 1}
-    ours = ["--no-dashboard", "--dashboard-address", _STATUS_ADDRESS, "--nthreads", "1"]
-    options["worker_extra_args"] = [*options.get("worker_extra_args", ()), *ours]
-    scheduler = {"dashboard": False, "dashboard_address": _STATUS_ADDRESS}
-    try:
-        return getattr(dask_jobqueue, f"{name}Cluster")(scheduler_options=scheduler, **options)
-    except (TypeError, ValueError, RuntimeError) as error:
-        reason = str(error.__cause__ or error).strip().splitlines()[0]
-        raise InputError(f"--job: dask-jobqueue refuses these options ({reason}).") from error
+        yield stack.enter_context(client), share, queue
