@@ -1,8 +1,9 @@
 """For docs/figures.md: python benchmarks/dwi.py [PART...]
 
-It needs DIPY, and MRtrix's dwi2tensor.
+It needs DIPY. MRtrix's dwi2tensor is used where it is on the PATH.
 """
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -61,6 +62,18 @@ def dipy_fit(folder, inside):
     return model.fit(nib.load(folder / "dwi.nii.gz").get_fdata()[inside])
 
 
+def mrtrix_fit(folder, grid, inside):
+    """The main directions in world axes, or NaN without MRtrix."""
+    if not shutil.which("dwi2tensor"):
+        return np.full((inside.sum(), 3), np.nan)
+    command = "dwi2tensor -quiet -force -iter 0 dwi.nii.gz -fslgrad dwi.bvec dwi.bval ../../fit.nii"
+    subprocess.run(command.split(), cwd=folder, check=True)
+    theirs = nib.load(folder / "../../fit.nii")
+    orders = (nib.io_orientation(affine) for affine in (theirs.affine, grid.affine))
+    theirs = theirs.as_reoriented(nib.orientations.ornt_transform(*orders))
+    return decomposed(theirs.get_fdata()[inside][:, [0, 3, 4, 1, 5, 2]])[1]
+
+
 def fits(work):
     """Directions count where the first eigenvalue is 0.1 % above the second, and so has one."""
     rows, out = [], work / "fit"
@@ -75,15 +88,7 @@ def fits(work):
             inside = tensors.data.any(axis=3) & (b0.data > 0)
             values, main = decomposed(nib.load(folder / "tensors.nii.gz").get_fdata()[inside])
             fit, distinct = dipy_fit(folder, inside), values[:, 0] > 1.001 * values[:, 1]
-            command = "dwi2tensor -quiet -force -iter 0 dwi.nii.gz -fslgrad dwi.bvec dwi.bval"
-            subprocess.run([*command.split(), work / "theirs.nii"], cwd=folder, check=True)
-            theirs = nib.load(work / "theirs.nii")
-            theirs = theirs.as_reoriented(
-                nib.orientations.ornt_transform(
-                    *(nib.io_orientation(affine) for affine in (theirs.affine, b0.grid.affine))
-                )
-            )
-            by_mrtrix = decomposed(theirs.get_fdata()[inside][:, [0, 3, 4, 1, 5, 2]])[1]
+            by_mrtrix = mrtrix_fit(folder, b0.grid, inside)
             worst.append(
                 [
                     abs(fit.fa - anisotropy(values)).max(),

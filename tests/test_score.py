@@ -72,6 +72,29 @@ def scores_of(folders, measured, **options):
     return {(row["tool"], row["region"]): row for row in card.scores}
 
 
+@pytest.mark.parametrize(
+    ("before", "after", "loss"),
+    [
+        ("1,000,000", "980,000", 0.02),
+        ("1.000.000", "980.000", 0.02),
+        ("1,000", "980.0", 0.02),
+        ("1000,000", "980,000", 0.02),
+        ("500,000", "490,000", 0.02),
+        ("1.000", "0.980", 0.02),
+        ("1,000", "980", None),
+    ],
+)
+def test_thousands_are_told_from_decimals_by_the_whole_table(series, tmp_path, before, after, loss):
+    (table := tmp_path / "t.csv").write_text(
+        f"scan;region;measure;value\n00;wm;volume;{before}\n01;wm;volume;{after}\n"
+    )
+    if loss is None:
+        with pytest.raises(kb.InputError, match="marks thousands"):
+            scores_of(series, table)
+    else:
+        assert scores_of(series, table)["t", "wm"]["bias"] == pytest.approx(loss - 0.02, abs=1e-4)
+
+
 def left(time):
     """The left hippocampus in mm^3, as a perfect tool finds it."""
     return 4000 * 0.9**time

@@ -32,6 +32,18 @@ def parse_number(text: str) -> float:
     return float(tidy.replace(",", "."))
 
 
+def could_be_thousands(text: str, mark: str) -> bool:
+    """Such as 512,345, which `parse_number` takes for a decimal."""
+    return bool(re.fullmatch(rf"[1-9]\d{{0,2}}{re.escape(mark)}\d{{3}}", _tidy(text)))
+
+
+def decimal_mark(text: str) -> str | None:
+    """The one that this number's writer uses, if the number shows it beyond doubt."""
+    if (grouped := _GROUPED.fullmatch(tidy := _tidy(text))) and grouped[1] in ".,":
+        return "." if grouped[1] == "," else ","
+    return next((m for m in ".," if m in tidy and not could_be_thousands(tidy, m)), None)
+
+
 def parse_id(text: str) -> int | None:
     """A label id, also as spreadsheets write it (`17.0`), or None for any other text."""
     match = re.fullmatch(r"(\d{1,10})([.,]0{1,2})?", _tidy(text))

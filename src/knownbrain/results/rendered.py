@@ -10,6 +10,8 @@ from knownbrain.results.outputs import SingleScan
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rendered(SingleScan):
+    """What `render` drew."""
+
     image: Image
     real: Image  # the scan that lent its looks
     manifest: Mapping[str, Any]

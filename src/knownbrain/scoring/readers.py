@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
-from knownbrain.core.text import name_key, parse_number
+from knownbrain.core.text import could_be_thousands, decimal_mark, name_key, parse_number
 from knownbrain.formats.tables import NoTableError, is_workbook, read_table, read_text, readings_of
 from knownbrain.scoring.names import measure_of
 
@@ -20,6 +20,7 @@ _OPTIONAL = {
     "tool": ("tool", "method"),
 }
 _NO_VALUE = re.compile(r"|nan?|n/a|none|null|missing|-|[-+]?inf|#[\w/]+[!?]?", re.I)
+_VOLUMES = ("volume", "volume_ml")
 _PERCENT = re.compile(r"%|percent", re.I)
 _FIRST_CELL = re.compile(r"(?:[lr]h\.aparc[\w.]*\.|measure:)?(\w+)", re.I)
 
@@ -31,6 +32,7 @@ class Reading:
     region: str
     measure: str  # as `measure_of` gives it
     value: float | None  # None where the tool has none
+    text: str = field(default="", compare=False)  # the value as it was written
 
 
 def read_measurements(
@@ -50,7 +52,7 @@ def read_measurements(
         except NoTableError:
             table = None
         if table is None or not table.headings:
-            return list(_wide(path, measure, is_scan))
+            return _with_thousands(list(_wide(path, measure, is_scan)), path)
         found = []
         for line, cells in table.rows:
             with blame(f"Line {line}"):
@@ -65,7 +67,23 @@ def read_measurements(
                         text,
                     )
                 )
-        return found
+        return _with_thousands(found, path)
+
+
+def _with_thousands(readings: list[Reading], path: Path) -> list[Reading]:
+    """A volume of 998,765 may be a million or a thousand. The table's other numbers tell which."""
+    volumes = [r for r in readings if r.value is not None and r.measure in _VOLUMES]
+    marks = {decimal_mark(r.text) for r in readings if r.value is not None} - {None}
+    if len(marks) == 1:
+        other = "," if marks == {"."} else "."
+        large = {id(r): 1000 * (r.value or 0) for r in volumes if could_be_thousands(r.text, other)}
+        return [replace(r, value=large.get(id(r), r.value)) for r in readings]
+    if doubtful := [r.text for r in volumes if could_be_thousands(r.text, ",")]:
+        doubt = f"Its numbers do not show whether the comma in '{doubtful[0]}' marks thousands"
+        if len(doubtful) < len(volumes):
+            raise InputError(f"{doubt}. Save it with decimal points, and no mark for thousands.")
+        notify(f"{path}: {doubt}. It is read as a decimal comma.")
+    return readings
 
 
 def _under(heading: str, text: str) -> str:
@@ -99,8 +117,8 @@ def _reading(tool: str, scan: str, region: str, measure: str | None, text: str) 
     if name == "volume_loss" and value >= 1:
         raise InputError(f"{text} would be the loss of the whole volume or more. Write 4% or 0.04.")
     # No structure has no size, and FreeSurfer's tables write 0 for one that is missing.
-    absent = value == 0 and name in ("volume", "volume_ml", "thickness")
-    return Reading(tool, scan, region.removeprefix("'"), name, None if absent else value)
+    absent = value == 0 and name in (*_VOLUMES, "thickness")
+    return Reading(tool, scan, region.removeprefix("'"), name, None if absent else value, text)
 
 
 def _freesurfer(text: str) -> Iterator[Reading]:

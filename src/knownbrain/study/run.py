@@ -20,6 +20,8 @@ _MOST_NOTICES = 8
 
 @dataclass(frozen=True)
 class StudyRun:
+    """How far `run_study` got."""
+
     folder: Path
     made: int  # subjects, in this run
     kept: int  # from earlier runs

@@ -22,6 +22,8 @@ Pairs = Literal["auto", "real", "simulated"]
 
 @dataclass(frozen=True)
 class Trained:
+    """The files that `train` wrote, and how it went."""
+
     weights: Path
     report: Path | None
     history: tuple[Epoch, ...]
