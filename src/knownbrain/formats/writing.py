@@ -6,16 +6,16 @@ import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
 
 from knownbrain.core.errors import InputError, KnownbrainError
 from knownbrain.core.grid import Grid
 from knownbrain.core.itk import LPS_TO_RAS, to_itk
 from knownbrain.core.volumes import Field, Image, Labels
+from knownbrain.formats.deflate import gzip_stream, zlib_of
 from knownbrain.formats.raw import SYMMETRIC_MATRIX_INTENT, VECTOR_INTENT
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
@@ -116,15 +116,14 @@ def _nifti_stream(path: Path, grid: Grid, shape: Any, dtype: Any, intent: int) -
     header.set_slope_inter(1, 0)
     header["intent_code"], header["vox_offset"] = intent, 352
     header["intent_p1"] = 3 * (intent == SYMMETRIC_MATRIX_INTENT)
-    with path.open("wb") as file, _zipped_if_named_so(file, path) as out:
-        out.write(header.binaryblock + bytes(4))
-        yield out
-
-
-def _zipped_if_named_so(file: BinaryIO, path: Path) -> Any:
-    if path.suffix != ".gz":
-        return file
-    return igzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0)
+    head = header.binaryblock + bytes(4)
+    with path.open("wb") as file:
+        if path.suffix == ".gz":
+            with gzip_stream(file, head) as stream:
+                yield stream
+        else:
+            file.write(head)
+            yield file
 
 
 def write_with_itk(path: Path, data: np.ndarray, grid: Grid) -> None:
@@ -147,7 +146,7 @@ def write_gifti(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
         place = _meta({})
         if intent == "POINTSET":
             place = _meta(side | {"GeometricType": "Anatomical"}) + _IN_SCANNER_SPACE
-        data = base64.b64encode(isal_zlib.compress(values.tobytes(), 1)).decode()
+        data = base64.b64encode(zlib_of(values.tobytes())).decode()
         parts.append(
             f'<DataArray Intent="NIFTI_INTENT_{intent}" '
             f'DataType="NIFTI_TYPE_{values.dtype.name.upper()}" ArrayIndexingOrder="RowMajorOrder" '
