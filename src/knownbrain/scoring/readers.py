@@ -72,12 +72,16 @@ def read_measurements(
 
 def _with_thousands(readings: list[Reading], path: Path) -> list[Reading]:
     """A volume of 998,765 may be a million or a thousand. The table's other numbers tell which."""
-    volumes = [r for r in readings if r.value is not None and r.measure in _VOLUMES]
     marks = {decimal_mark(r.text) for r in readings if r.value is not None} - {None}
     if len(marks) == 1:
         other = "," if marks == {"."} else "."
-        large = {id(r): 1000 * (r.value or 0) for r in volumes if could_be_thousands(r.text, other)}
-        return [replace(r, value=large.get(id(r), r.value)) for r in readings]
+        return [
+            replace(r, value=1000 * r.value)
+            if r.value is not None and r.measure in _VOLUMES and could_be_thousands(r.text, other)
+            else r
+            for r in readings
+        ]
+    volumes = [r for r in readings if r.value is not None and r.measure in _VOLUMES]
     if doubtful := [r.text for r in volumes if could_be_thousands(r.text, ",")]:
         doubt = f"Its numbers do not show whether the comma in '{doubtful[0]}' marks thousands"
         if len(doubtful) < len(volumes):
