@@ -9,7 +9,7 @@ from knownbrain.anatomy.segmentation import some
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
 from knownbrain.formats.raw import require_file
-from knownbrain.scoring import volumes
+from knownbrain.scoring import fields, volumes
 from knownbrain.scoring.datasets import Dataset, Entry, is_id
 from knownbrain.scoring.names import CHANGES
 from knownbrain.scoring.pairing import Values
@@ -22,7 +22,7 @@ _THICKNESS = re.compile(r"(?:.*[._-])?([lr]h)[._]thickness(\..*)?", re.I)
 _TABLES = re.compile(
     r"(aseg|[lr]h\.aparc)\.stats|report\.sienax?|result-(thick|vol)\.csv|measured\.(tsv|csv|txt|xlsx)"
 )
-_OWN_NAMES = re.compile(r"(forward|labels|detected|image)\.nii(\.gz)?|.*1Warp\.nii\.gz")
+_OWN_NAMES = re.compile(r"(labels|detected|image)\.nii(\.gz)?")
 
 
 class Answers:
@@ -50,7 +50,7 @@ class Answers:
                 if match := _THICKNESS.fullmatch(file.name):
                     if own := entry or self._entry(tool or "thickness", "", file, later=False):
                         self.thickness[tool or "thickness", match[1].lower()][own] = file
-                elif _VOLUME.fullmatch(file.name):
+                elif _VOLUME.fullmatch(file.name) or fields.is_transform(file):
                     self._add_volume(tool or (path.name if path.is_dir() else None), file, entry)
                 else:
                     self._add_table(tool, file, entry)
@@ -108,7 +108,7 @@ class Answers:
             if measure == "volume_loss":
                 self.of(tool).add(entry, region, measure, value)
                 continue
-            if measure == volumes.SAMPLING:
+            if measure == fields.SAMPLING:
                 self.of(tool).sampling_errors.add(entry, region, "volume_loss", value)
                 continue
             self.qualities.append(Quality(tool, entry.id, entry.subject, region, measure, value))
@@ -135,6 +135,11 @@ def known_files(folder: Path) -> Iterator[Path]:
         if (
             not hidden
             and path.is_file()
-            and (shared or _TABLES.fullmatch(path.name) or _OWN_NAMES.fullmatch(path.name))
+            and (
+                shared
+                or _TABLES.fullmatch(path.name)
+                or _OWN_NAMES.fullmatch(path.name)
+                or fields.has_usual_name(path)
+            )
         ):
             yield path

@@ -1,22 +1,22 @@
 """The recipe of `knownbrain score`."""
 
 import os
-import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeAlias, get_args
 
 from knownbrain.core.arguments import as_list
-from knownbrain.core.cluster import Cluster, as_cluster
+from knownbrain.core.cluster import Cluster
 from knownbrain.core.errors import InputError, KnownbrainError, require_choice
-from knownbrain.core.notices import collect_notices, notify, progress
+from knownbrain.core.notices import collect_notices, progress
 from knownbrain.results.manifest import make_manifest
 from knownbrain.scoring.answers import Answers
 from knownbrain.scoring.datasets import Dataset
 from knownbrain.scoring.names import measure_of
 from knownbrain.scoring.pairing import Column, pairs_of
-from knownbrain.scoring.running import run_tool, words_of
+from knownbrain.scoring.running import words_of
+from knownbrain.scoring.runs import add_runs
 from knownbrain.scoring.scorecard import Scorecard
 from knownbrain.scoring.statistics import Power
 from knownbrain.scoring.surfaces import t_maps
@@ -78,24 +78,17 @@ def score(
             progress(f"Reading {path.name}", n / len(files))
             if not answers.add(tool, path):
                 raise InputError(f"{path}: It holds no file that knownbrain knows. Name the files.")
-        failed = 0
-        for tool, words in commands.items():
-            work = work or stack.enter_context(tempfile.TemporaryDirectory())
-            how: Any = {
-                "cluster": as_cluster(cluster),
-                "threads": threads,
-                "timeout": timeout,
-            }
-            runs = run_tool(
-                tool, words, dataset, Path(work).expanduser().absolute(), again=rerun, **how
-            )
-            for entry, folder in runs.done:
-                try:
-                    answers.add(tool, folder, entry)
-                except InputError as error:
-                    notify(f"{tool} gave no usable answer for {entry.id}: {error}", routine=False)
-                    failed += 1
-            failed += runs.failed
+        failed = add_runs(
+            answers,
+            commands,
+            dataset,
+            work=work,
+            stack=stack,
+            rerun=rerun,
+            timeout=timeout,
+            cluster=cluster,
+            threads=threads,
+        )
         answers.tell_of_strangers()
         progress("Scoring", 0.9)
         pairs = pairs_of(dataset, list(answers.values.values()), truth)

@@ -1,0 +1,97 @@
+"""A registration tool's transform against the true displacement field."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from knownbrain.core.errors import InputError
+from knownbrain.core.volumes import Field
+from knownbrain.fields.algebra import on_grid
+from knownbrain.fields.jacobian import jacobian
+from knownbrain.fields.warp import warp
+from knownbrain.formats.volumes import load_labels
+from knownbrain.formats.warps import load_field
+from knownbrain.results.poses import FORWARD_FILE, between, recorded_pose
+from knownbrain.scoring import overlap
+from knownbrain.scoring.datasets import Entry
+from knownbrain.scoring.reference import (
+    LABELS,
+    Finding,
+    brain_of,
+    is_thinned,
+    label_names,
+    true_file,
+)
+
+#: The true field's loss as a tool's is measured, less the table's. It goes to the truth's side.
+SAMPLING = "sampling_error"
+_WARP = re.compile(
+    r"(?!.*(backward|inv|warped|prob)).*(forward|warp|field).*\.(nii|nii\.gz|mgz|mha|nrrd)", re.I
+)
+_USUAL_NAMES = re.compile(r"forward\.nii(\.gz)?|.*1Warp\.nii\.gz")
+
+
+def is_transform(path: Path) -> bool:
+    """Whether a file that the user named is a registration's answer, by its name."""
+    return bool(_WARP.fullmatch(path.name))
+
+
+def has_usual_name(path: Path) -> bool:
+    """Whether a file that was found in a folder is to be scored as a registration's answer."""
+    return bool(_USUAL_NAMES.fullmatch(path.name))
+
+
+def _true_field(entry: Entry) -> Field:
+    """From the baseline's voxels to this scan."""
+    if entry.baseline is None or not entry.file(FORWARD_FILE):
+        return load_field(true_file(entry, "forward"))
+    anatomy = None if is_thinned(entry) else load_field(true_file(entry, "anatomy_forward"))
+    start, end = recorded_pose(entry.baseline.record), recorded_pose(entry.record)
+    return between(load_labels(true_file(entry.baseline, "labels")).grid, start, anatomy, end)
+
+
+def of_field(entry: Entry, path: Path) -> Iterator[Finding]:
+    """The tool's field has the baseline fixed, as `forward` has."""
+    true, brain = _true_field(entry), brain_of(entry.baseline)
+    found = load_field(path)
+    voxels = np.argwhere(brain)[::50]
+    if found.grid.contains(found.grid.to_indices(true.grid.to_world(voxels))).mean() < 0.9:
+        raise InputError(
+            "It does not cover the baseline's brain. Register with the baseline fixed."
+        )
+    found = on_grid(found, true.grid)
+    errors, ratio = np.linalg.norm((found.data - true.data)[brain], axis=1), jacobian(found).data
+    yield "brain", "field_error_mm", float(errors.mean(dtype=float))
+    yield "brain", "field_error_95_mm", float(np.percentile(errors, 95))
+    true_ratio = jacobian(true).data
+    yield "brain", "jacobian_error", float(np.abs(ratio - true_ratio)[brain].mean(dtype=float))
+    yield "brain", "folded_share", float((ratio[brain] <= 0).mean())
+    fixed = None
+    if entry.baseline and (file := entry.baseline.file("labels.nii.gz")):
+        fixed = load_labels(file).data
+        moved = warp(load_labels(true_file(entry, "labels")), found).data
+        yield LABELS, "label_overlap", float(np.mean(list(overlap.dice(fixed, moved).values())))
+    regions = (entry, brain, fixed)
+    yield from ((region, "volume_loss", loss) for region, loss in _losses(ratio, *regions))
+    if entry.file(FORWARD_FILE) and not is_thinned(entry):
+        # On a baseline that was resampled, even the true field smears the change at an edge.
+        table = {row.region: row.apparent for row in entry.truth}
+        for region, loss in _losses(true_ratio, *regions):
+            if (stated := table.get(region)) is not None:
+                yield region, SAMPLING, loss - stated
+
+
+def _losses(
+    ratio: np.ndarray, entry: Entry, brain: np.ndarray, labels: np.ndarray | None
+) -> Iterator[tuple[str, float]]:
+    """By the mean of a Jacobian over the baseline's brain, and over each of its labels."""
+    if entry.baseline and entry.baseline.file("tissues.nii.gz"):
+        yield "brain", 1 - float(ratio[brain].mean(dtype=float))
+    if labels is not None:
+        ids, rank = np.unique(labels[labels > 0], return_inverse=True)
+        means, names = np.bincount(rank, ratio[labels > 0]) / np.bincount(rank), label_names(entry)
+        for label, mean in zip(ids.tolist(), means.tolist(), strict=True):
+            if names.get(label, "brain") != "brain":
+                yield names[label], 1 - mean

@@ -1,0 +1,40 @@
+"""The true files of a scan, against which a tool's volumes are held."""
+
+from pathlib import Path
+
+import numpy as np
+
+from knownbrain.anatomy.atlas import BRAIN
+from knownbrain.core.errors import InputError
+from knownbrain.formats.volumes import load_image, load_labels
+from knownbrain.scoring.datasets import Entry
+
+#: A region, a measure and a value. A `volume_loss` among them is scored as a measurement.
+Finding = tuple[str, str, float]
+LABELS = "all labels"
+
+
+def is_thinned(entry: Entry) -> bool:
+    """Thinning moves surfaces, and has no field of the anatomy."""
+    return "level_mm" in entry.record
+
+
+def true_file(entry: Entry | None, name: str) -> Path:
+    if entry is None or (path := entry.file(f"{name}.nii.gz")) is None:
+        raise InputError(
+            f"The truth has no {name} to hold it against. Is it of the right scan? "
+            "A study with `fields = false` has no fields."
+        )
+    return path
+
+
+def label_names(entry: Entry) -> dict[int, str]:
+    return {row.label: row.region for row in entry.truth if row.label}
+
+
+def brain_of(entry: Entry | None) -> np.ndarray:
+    if entry and (tissues := entry.file("tissues.nii.gz")):
+        return np.isin(load_labels(tissues).data, BRAIN)
+    if entry and (labels := entry.file("labels.nii.gz")):
+        return load_labels(labels).data > 0
+    return load_image(true_file(entry, "image")).data > 0
