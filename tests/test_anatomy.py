@@ -5,8 +5,8 @@ from scipy import ndimage
 
 import knownbrain as kb
 from knownbrain.anatomy.atlas import TISSUE_LABELS
-from knownbrain.anatomy.freesurfer import FREESURFER
-from knownbrain.simulate.inputs import read_label_table
+from knownbrain.anatomy.freesurfer import FREESURFER, RECON_ALL_IDS
+from knownbrain.simulate.label_tables import read_label_table
 
 
 def tissues_of(result):
@@ -30,11 +30,11 @@ def tissues_of(result):
     ],
 )
 def test_freesurfer_regions(region, ids):
-    assert FREESURFER.find(region) == ids
+    assert FREESURFER.find(region) & RECON_ALL_IDS == ids
 
 
 def test_freesurfer_groups():
-    aseg = set(range(256))
+    aseg = set(range(256)) & RECON_ALL_IDS
     assert FREESURFER.find("cortex") & aseg == {3, 42}
     assert FREESURFER.find("cortex") >= {*range(1000, 1036), *range(2000, 2036), 11101, 12175}
     assert FREESURFER.find("White matter") & aseg == {2, 41, 77, 78, 79, *range(251, 256)}

@@ -34,7 +34,8 @@ def test_options_of_all_kinds_apply_in_the_order_typed(files, run):
     for last, asked in options.items():
         outcome = run(ATROPHY, *options, last, "--force --quiet --no-report --threads 1")
         assert truth_of(kb.load_result("out"))["Left-Hippocampus"].asked == asked
-        assert outcome.output == ""
+        (warning,) = outcome.output.splitlines()  # and no notice, under --quiet
+        assert warning.startswith("warning: These rates have no effect")
 
 
 def test_mechanics_reach_the_model(files, run):

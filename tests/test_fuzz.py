@@ -13,7 +13,7 @@ from knownbrain.formats.points import read_matched, read_pairs
 from knownbrain.formats.surfaces import read_surface
 from knownbrain.formats.vertex_data import load_annot, load_values, save_values
 from knownbrain.scoring.readers import read_measurements
-from knownbrain.simulate.inputs import read_label_table
+from knownbrain.simulate.label_tables import read_label_table
 from knownbrain.study.spec import load_spec
 
 GRID = centred_grid((4, 5, 6))

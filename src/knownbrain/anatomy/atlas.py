@@ -2,13 +2,22 @@
 
 import difflib
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 
+from knownbrain.anatomy.lobes import LOBES, lobe_of
+from knownbrain.anatomy.region_names import (
+    Namesakes,
+    by_key,
+    nearest_namesake,
+    region_key,
+    split_side,
+    without_sides,
+)
 from knownbrain.core.errors import InputError
+from knownbrain.core.notices import notify
 from knownbrain.core.text import name_key, parse_id
 
 
@@ -36,6 +45,7 @@ _SYNONYMS = {
     "whitematter": "wm",
     "tissue": "brain",
     "hippocampi": "hippocampus",
+    "insular": "insula",
 }
 # Structures are found by these patterns in the keys of their names, so that any atlas has them.
 _STRUCTURES = {
@@ -48,11 +58,11 @@ _STRUCTURES = {
     "accumbens": "accumbens",
     "cerebellum": "cerebell|verm(is|al)",
     "brainstem": "brainstem",
+    "hypothalamus": "hypothal",
 }
 _NOT_CORTEX = "|".join(
     [*_STRUCTURES.values(), "ventraldc|thalam|forebrain|vessel|chiasm|hypointens|choroid|nigra"]
 )
-_SIDE = re.compile(r"^(ctx[-_][lr]h|left|right|[lr]h?)[-_ .]+|[-_ .]+(left|right|[lr]h?)$", re.I)
 
 
 def parse_tissue(text: str) -> Tissue:
@@ -72,28 +82,48 @@ class Label:
 
 @dataclass(frozen=True)
 class Atlas:
-    """`groups` replace the ones that follow from the names and classes."""
+    """`groups` replace the ones that follow from the names and classes.
+
+    `aliases` are further names, which count only where no label or group has them.
+    """
 
     title: str
     labels: Mapping[int, Label]
     groups: Mapping[str, Iterable[int]] = field(default_factory=dict)
     # In tissue labels 0 means "fixed". In any other atlas it only means "not labelled".
     zero_is_fixed: bool = False
+    states_classes: bool = True  # False if they only follow from the names
+    aliases: Mapping[str, Iterable[int]] = field(default_factory=dict)
 
     def find(self, region: str) -> frozenset[int]:
         """The ids of a region: an id, a name, a name without its side, or a group."""
         if (label := parse_id(region)) is not None:
-            return frozenset([label])
-        key = name_key(region)
-        key = key if key in self._regions else _SYNONYMS.get(key, key)
-        if key in self._regions:
-            return self._regions[key][1]
+            return self._by_id(label, region.strip())
+        side, rest = split_side(region.strip())
+        for typed in (region, _SYNONYMS.get(key := region_key(region), ""), f"{side} {rest}"):
+            if namesakes := self._regions.get(region_key(typed)):
+                return nearest_namesake(typed, namesakes)
         nearest = difflib.get_close_matches(key, self._regions, n=1, cutoff=0.65)
-        groups = ", ".join(name for name, ids in self._groups.items() if ids)
-        hint = f"Did you mean '{self._regions[nearest[0]][0]}'?" if nearest else "Use a label's id."
+        spelling = next(iter(self._regions[nearest[0]])) if nearest else ""
+        hint = f"Did you mean '{spelling}'?" if nearest else "Use a label's id."
+        groups = [name for name, ids in self._groups.items() if ids and name.islower()]
+        groups += [lobe for lobe in LOBES if lobe in self._lobes]
         raise InputError(
-            f"There is no region '{region}' in {self.title}. {hint} The groups are: {groups}."
+            f"There is no region '{region}' in {self.title}. {hint} "
+            f"The groups are: {', '.join(groups)}."
         )
+
+    def _by_id(self, label: int, typed: str) -> frozenset[int]:
+        named = frozenset(n for n, own in self.labels.items() if own.name == typed)
+        if named and label not in self.labels:
+            return named
+        if named and label not in named:
+            notify(
+                f"'{typed}' is taken as a label's id. In {self.title} it is also the name of "
+                f"the id {min(named)}; to mean that one, give {min(named)}.",
+                routine=False,
+            )
+        return frozenset([label])
 
     def group(self, name: str) -> frozenset[int]:
         """The ids of one of the groups that every atlas has. There may be none."""
@@ -128,21 +158,35 @@ class Atlas:
         }
 
     @cached_property
-    def _regions(self) -> dict[str, tuple[str, frozenset[int]]]:
-        """By key: the spelling to suggest, and the ids. A label outranks a structure's name."""
-        named, sideless = defaultdict(set), defaultdict(set)
-        for n, label in self.labels.items():
-            named[label.name].add(n)
-            sideless[_SIDE.sub("", label.name)].add(n)
-        regions: dict[str, tuple[str, frozenset[int]]] = {}
+    def _lobes(self) -> dict[str, set[int]]:
+        """Each lobe's cortex, and its white matter where that is labelled; also by side."""
+        found: dict[str, set[int]] = {}
+        for part, ids in (("", self._groups["cortex"]), ("-wm", self._groups["wm"])):
+            for n in ids:
+                if n in self.labels and (lobe := lobe_of(self._keys[n])):
+                    name = re.sub(r"^wm[-_]", "", self.labels[n].name)
+                    for side in {"", split_side(name)[0]}:
+                        for words in (f"{side} {lobe}{part}", f"{side} {lobe}-lobe{part}"):
+                            found.setdefault(words.strip(), set()).add(n)
+        return found
+
+    @cached_property
+    def _regions(self) -> dict[str, Namesakes]:
+        """By key. The later kind of name outranks the earlier, as a label does a structure."""
+        names = {n: label.name for n, label in self.labels.items()}
+        sides = {n: split_side(name) for n, name in names.items()}
         stated = {name: self._groups[name] for name in ("brain", "gm", "wm", "csf", *self.groups)}
-        for names in (sideless, self._groups, named, stated):
-            merged: dict[str, tuple[str, frozenset[int]]] = {}
-            for name, ids in names.items():
-                if ids:
-                    earlier = merged.get(name_key(name), (name, frozenset()))[1]
-                    merged[name_key(name)] = name, earlier | ids
-            regions |= merged
+        regions: dict[str, Namesakes] = {}
+        for kind in (
+            self._lobes.items(),
+            self.aliases.items(),
+            [(f"{side} {rest}", [n]) for n, (side, rest) in sides.items() if side],
+            without_sides(names),
+            self._groups.items(),
+            [(name, [n]) for n, name in names.items()],
+            stated.items(),
+        ):
+            regions |= by_key(kind)
         return regions
 
 

@@ -61,7 +61,8 @@ def _check_mask(mask: np.ndarray, brain: np.ndarray) -> None:
             "Give an intracranial mask of this scan."
         )
     if outside > 0.01:
-        notify(f"{100 * outside:.0f} % of the tissue lies outside the mask, and may move too.")
+        text = f"{100 * outside:.0f} % of the tissue lies outside the mask, and may move too."
+        notify(text, routine=bool(outside < 0.05))
 
 
 def _bare_share(tissues: np.ndarray) -> float:

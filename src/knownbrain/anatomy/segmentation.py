@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from knownbrain.anatomy.atlas import BRAIN, TISSUE_LABELS, Atlas, Label, Tissue
-from knownbrain.anatomy.freesurfer import FREESURFER
+from knownbrain.anatomy.label_sets import KNOWN_FRACTION, recognise
+from knownbrain.anatomy.tissue_order import OURS, Layers
 from knownbrain.core.errors import InputError
 from knownbrain.core.notices import notify
 from knownbrain.core.volumes import Labels
 
 MAX_LABELS = 20_000
-# The share of the labelled voxels whose ids an atlas must know, to be the right atlas.
-_KNOWN_SHARE = 0.95
 # Ids 2 and 3 are GM and WM in tissue labels, and the reverse in FreeSurfer's. With fewer than this
 # share of the voxels above id 4, the ids alone do not tell which is meant.
 _TELLING_SHARE = 0.2
+# On a T1, CSF has under half of the tissue's intensity, and grey matter more of the white's.
+_GREY_OVER_WHITE, _LEAST_BRAIN_ML = (0.58, 0.9), 300
 _LARGEST_DIRECT_ID = 1 << 20
 
 
@@ -28,8 +29,13 @@ class Segmentation:
     rank: np.ndarray  # for each voxel, the place of its id in `ids`
 
     @classmethod
-    def of(cls, labels: Labels, atlas: Atlas | None = None) -> "Segmentation":
-        """Without an atlas, the labels must be FreeSurfer's or tissue labels."""
+    def of(
+        cls, labels: Labels, atlas: Atlas | None = None, scan: np.ndarray | None = None
+    ) -> "Segmentation":
+        """Without an atlas, the ids must be of a known label set.
+
+        `scan` has the intensities of the same voxels, which help to tell the tissues apart.
+        """
         ids, counts, rank = _census(labels.data)
         if len(ids) == 1:
             raise InputError("No voxel has a label. Give a segmentation of this scan.")
@@ -39,22 +45,28 @@ class Segmentation:
                 "label image. Give a segmentation, such as aparc+aseg.mgz."
             )
         given = atlas is not None
-        atlas = atlas or (TISSUE_LABELS if ids.max() <= max(Tissue) else FREESURFER)
-        unknown = ~np.isin(ids, [0, *(n for n, known in atlas.labels.items() if known.classified)])
-        if counts[unknown].sum() > (1 - _KNOWN_SHARE) * counts[1:].sum():
-            listed = some(ids[unknown].tolist())
-            if given:
-                raise InputError(f"The ids {listed} have no class in {atlas.title}. Add them.")
+        if (atlas := atlas or recognise(labels.data, ids, counts, scan)) is None:
             raise InputError(
-                f"These are neither FreeSurfer's ids nor tissue labels (0 fixed, 1 CSF, 2 GM, "
-                f"3 WM): it holds {listed}. Describe them with --label-table (id, name, class)."
+                f"Its ids ({some(ids[1:].tolist())}) are neither tissue labels (0 fixed, 1 CSF, "
+                "2 GM, 3 WM) nor those of FreeSurfer, ANTs, MUSE or Neuromorphometrics. Describe "
+                "them with --label-table (id, name, class)."
+            )
+        unknown = ~np.isin(ids, [0, *(n for n, known in atlas.labels.items() if known.classified)])
+        if counts[unknown].sum() > (1 - KNOWN_FRACTION) * counts[1:].sum():
+            raise InputError(
+                f"The ids {some(ids[unknown].tolist())} have no class in {atlas.title}. Give "
+                "each a row, with CSF, GM, WM or fixed in a column headed class."
             )
         extra = {n: Label(str(n), Tissue.GM, classified=False) for n in ids[unknown].tolist()}
         atlas = replace(atlas, labels={**extra, **atlas.labels}) if extra else atlas
         _check_classes(atlas, ids[1:].tolist())
         segmentation = cls(labels, atlas, ids, rank)
-        if not given and counts[ids > max(Tissue)].sum() < _TELLING_SHARE * counts[1:].sum():
-            _check_layers(segmentation)
+        if given:
+            _check_table(segmentation, scan)
+        else:
+            _tell_of_tissues(segmentation, counts, scan)
+            if counts[ids > max(Tissue)].sum() < _TELLING_SHARE * counts[1:].sum():
+                _check_layers(segmentation)
         return segmentation
 
     @classmethod
@@ -105,6 +117,46 @@ def _is_grainy(data: np.ndarray, values: int) -> bool:
     first, second = data[:-1, ::3, ::3], data[1:, ::3, ::3]
     both = (first > 0) & (second > 0)
     return values > 32 and np.count_nonzero(both & (first != second)) > 0.6 * both.sum()
+
+
+def _tell_of_tissues(
+    segmentation: Segmentation, counts: np.ndarray, scan: np.ndarray | None
+) -> None:
+    atlas, ids = segmentation.atlas, segmentation.ids[1:].tolist()
+    if atlas.zero_is_fixed and atlas.labels is not TISSUE_LABELS.labels:
+        reading = ", ".join(f"{n} {atlas.labels[n].name}" for n in ids)
+        basis = "the layers of its labels" + " and the scan's intensities" * (scan is not None)
+        notify(f"By {basis}, its ids are {reading}. --label-table overrules that.")
+    millilitres = counts[1:].sum() * segmentation.labels.grid.voxel_volume / 1000
+    if ids == [Tissue.CSF, Tissue.GM] and scan is not None and millilitres > _LEAST_BRAIN_ML:
+        _, outer, inner, *_ = Layers.of(segmentation.labels.data, scan).levels
+        if _GREY_OVER_WHITE[0] * inner < outer < _GREY_OVER_WHITE[1] * inner:
+            notify(
+                f"Its id 1 is read as CSF, but has {100 * outer / inner:.0f} % of the intensity of "
+                "id 2. If they are grey and white matter, as in BIDS, say so with --label-table "
+                "(id, name, class).",
+                routine=False,
+            )
+
+
+def _check_table(segmentation: Segmentation, scan: np.ndarray | None) -> None:
+    """A table has the last word, but one that swaps two tissues is most likely a mistake."""
+    classes = {
+        label.tissue for n, label in segmentation.atlas.labels.items() if n in segmentation.ids
+    }
+    if scan is None or not classes.issuperset(OURS):
+        return
+    if (order := Layers.of(segmentation.tissues(), scan).best_order()) != OURS:
+        swaps = (f"what it calls {Tissue(n).name} is {t.name}" for n, t in _swapped(order))
+        notify(
+            f"The classes in {segmentation.atlas.title} contradict the scan. By its intensities "
+            f"and layers, {', and '.join(swaps)}. Correct the table.",
+            routine=False,
+        )
+
+
+def _swapped(order: tuple[int, ...]) -> list[tuple[int, Tissue]]:
+    return [(n, Tissue(t)) for n, t in zip(order, OURS, strict=True) if n != t]
 
 
 def _check_layers(segmentation: Segmentation) -> None:

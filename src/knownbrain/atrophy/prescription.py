@@ -1,6 +1,7 @@
 """What is to shrink or grow, and by how much. A rate is the share of the volume that is lost."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from itertools import groupby, pairwise
 from numbers import Real
@@ -9,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from knownbrain.anatomy.atlas import BRAIN, Tissue
-from knownbrain.anatomy.segmentation import Segmentation
-from knownbrain.core.errors import InputError, blame
+from knownbrain.anatomy.segmentation import Segmentation, some
+from knownbrain.core.errors import InputError, KnownbrainError, blame
 from knownbrain.core.notices import notify
 from knownbrain.core.text import parse_number, parse_share
 
 # Far more than any skull has room for, and far from overflow.
 _MOST_LOG_GROWTH = 20
+_LARGE_RATE = 0.1
 
 
 def as_rate(value: float | str) -> float:
@@ -115,6 +117,65 @@ class Prescription:
         ids = [n for _, extent in self._changes if isinstance(extent, frozenset) for n in extent]
         #: All tissue, and the CSF that has a rate at any time.
         self.prescribed = brain | segmentation.mask(ids)
+        if idle := list(dict.fromkeys(self._overridden())):
+            notify(
+                f"These rates have no effect, since later ones cover their whole region: "
+                f"{some(idle)}. Give the general rate first, and then the exceptions.",
+                routine=False,
+            )
+
+    def _overridden(self) -> Iterator[str]:
+        """The names of the changes that reach no voxel at any time."""
+        times = sorted(self._switches)
+        periods = [0.0, *(np.nextafter(time, -np.inf) for time in times[:1]), *times]
+        for n, (change, extent) in enumerate(self._changes):
+            later = self._changes[n + 1 :]
+            overriding = (
+                [pair for pair in later if _is_active(pair[0], time)]
+                for time in periods
+                if _is_active(change, time)
+            )
+            if all(self._is_covered(change, extent, others) for others in overriding):
+                yield change.name
+
+    def _is_covered(self, change: Any, extent: Any, others: list[Any]) -> bool:
+        if isinstance(change, Rate) and any(
+            # A row that is only repeated has lost nothing.
+            isinstance(other, Rate)
+            and own == extent
+            and as_rate(other.loss) == as_rate(change.loss)
+            for other, own in others
+        ):
+            return False
+        ids = frozenset[int]().union(*(own for _, own in others if isinstance(own, frozenset)))
+        masks = [own for _, own in others if not isinstance(own, frozenset)]
+        if isinstance(extent, frozenset):
+            if extent <= ids or not masks:
+                return extent <= ids
+            extent = self._segmentation.mask(extent)
+        covered = np.isin(self._segmentation.labels.data[extent], list(ids))
+        return bool(np.logical_or.reduce([covered, *(mask[extent] for mask in masks)]).all())
+
+    @property
+    def _switches(self) -> set[float]:
+        rates = [change for change, _ in self._changes if isinstance(change, Rate)]
+        return {t for rate in rates for t in (rate.start, rate.end) if t is not None}
+
+    @contextmanager
+    def explaining_bare_rates(self) -> Iterator[None]:
+        """Add to an error how a large rate without a percent sign was read."""
+        try:
+            yield
+        except KnownbrainError as error:
+            given = [c for c, _ in self._changes if not isinstance(c, VoxelRates)]
+            bare = [(as_rate(c.loss), c.name) for c in given if "%" not in str(c.loss)]
+            rate, name = max(bare, key=lambda entry: abs(entry[0]), default=(0, ""))
+            if abs(rate) < _LARGE_RATE:
+                raise
+            raise type(error)(
+                f"{error} The bare {rate:g} for {name} was read as {100 * rate:g} %. "
+                f"If you mean {rate:g} %, write {rate:g}%."
+            ) from error
 
     def rate_at(self, time: float) -> np.ndarray:
         rate = np.zeros_like(self.prescribed, np.float32)
@@ -141,8 +202,7 @@ class Prescription:
 
         Rates compound: a constant rate a leaves (1 - a)^t.
         """
-        rates = [change for change, _ in self._changes if isinstance(change, Rate)]
-        switches = {t for rate in rates for t in (rate.start, rate.end) if t is not None}
+        switches = self._switches
         where = self.prescribed.T  # a third of the box, in the order of memory
         log_volume, now = np.zeros(np.count_nonzero(where)), 0.0
         log_rates: dict[int, np.ndarray] = {}

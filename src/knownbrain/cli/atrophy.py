@@ -31,11 +31,16 @@ def atrophy(
     output: common.Output,
     seg: Annotated[
         Path | None,
-        option("LABELS", "FreeSurfer ids, or 0 fixed, 1 CSF, 2 GM, 3 WM. [default: as by prepare]"),
+        option(
+            "LABELS",
+            "The scan's segmentation: FreeSurfer, MUSE or tissue labels, or a partial-volume "
+            "map. [default: as by prepare]",
+        ),
     ] = None,
     label_table: common.LabelTable = None,
     mask: rates.Mask = None,
     rim: rates.Rim = None,
+    misaligned: rates.Misalignment = "refuse",
     rate: rates.Rate = None,
     table: rates.Table = None,
     negate_table: rates.NegateTable = False,
@@ -201,6 +206,7 @@ def atrophy(
             label_table=label_table,
             mask=mask,
             rim=rim,
+            misaligned=misaligned,
             scheme=scheme,
             model=model,
             mechanics=mechanics if flows else None,

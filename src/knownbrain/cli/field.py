@@ -36,7 +36,7 @@ Fixed = Annotated[Path | None, typer.Option(metavar="MASK", help="Voxels that mu
 
 
 def _fixed(mask: Path | None, grid: Any) -> Any:
-    from knownbrain.simulate.inputs import read_mask
+    from knownbrain.simulate.regridding import read_mask
 
     return mask and kb.Labels(read_mask(mask, grid), grid)
 
@@ -269,7 +269,7 @@ def match(
 ) -> None:
     """Write a smooth ITK field that has this Jacobian, and no fold."""
     with common.running(threads=threads, quiet=quiet, debug=debug):
-        from knownbrain.simulate.inputs import onto
+        from knownbrain.simulate.regridding import onto
 
         if (source or moving) and not start:
             raise InputError("--from and --moving describe --start. Give that too, or neither.")

@@ -7,6 +7,7 @@ import typer
 
 import knownbrain as kb
 from knownbrain.cli.common import option
+from knownbrain.simulate.choices import Misaligned
 
 Rate = Annotated[
     list[str] | None, option("REGION=4%", "The share that a region loses. Negative is growth.")
@@ -27,6 +28,13 @@ Mask = Annotated[
 ]
 Rim = Annotated[
     float | None, option("MM", "CSF to add around the tissue. [default: 3, if it is missing]")
+]
+Misalignment = Annotated[
+    Misaligned,
+    typer.Option(
+        help="If labels, a mask or surfaces do not lie on the scan's edges: refuse them, register "
+        "them rigidly, or go on with a warning."
+    ),
 ]
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from knownbrain.cli import common, looks, scanner, summary
+from knownbrain.cli import common, looks, rates, scanner, summary
 from knownbrain.cli.common import option
 from knownbrain.core.errors import InputError
 from knownbrain.simulate.choices import RendererName
@@ -69,6 +69,7 @@ def thin(
     motion: scanner.Motion = None,
     acquired_voxels: scanner.VoxelSize = None,
     resample_baseline: scanner.ResampleBaseline = False,
+    misaligned: rates.Misalignment = "refuse",
     seed: common.Seed = 0,
     threads: common.Threads = None,
     force: common.Force = False,
@@ -106,6 +107,7 @@ def thin(
             fractions=fractions,
             render=looks.from_options(render, "--render", context.params),
             scanner=scanner.from_options(context.params),
+            misaligned=misaligned,
             seed=seed,
             **given,
         )

@@ -11,8 +11,8 @@ from knownbrain.core.volumes import Image, IntegerImage, Labels
 from knownbrain.formats.raw import Raw, Source, describe, read_raw
 
 VolumeSource: TypeAlias = Source | Image | Labels
-# Labels saved through a header's scale factor come back as 16.999.
-_LABEL_ROUNDING = 0.02
+# Labels saved through a header's scale factor come back as 16.999, or in 8 bits as 17.3.
+_LABEL_ROUNDING, _LEAST_SCALED_LABELS = 0.15, 8
 
 
 def _scalars(source: VolumeSource | Raw) -> tuple[np.ndarray, Grid]:
@@ -57,13 +57,24 @@ def load_labels(source: VolumeSource | Raw) -> Labels:
         if data.dtype.kind == "f":
             data = _finite(data, source)
             whole = np.rint(data)
-            if (off := np.abs(data - whole)).max() > _LABEL_ROUNDING:
+            if not _are_labels(data, off := np.abs(data - whole)):
                 raise InputError(f"It holds fractions ({data.flat[off.argmax()]:.4g}), {remedy}")
             data = whole
         low, high = data.min(), data.max()
         if low < 0 or float(high) >= 2**31:
             raise InputError(f"Its values run from {low:g} to {high:g}, {remedy}")
         return Labels(data, grid)
+
+
+def _are_labels(data: np.ndarray, off: np.ndarray) -> bool:
+    if off.max() <= _LABEL_ROUNDING:
+        return bool(data.max() > 0.5 or off.max() < 0.02)
+    # Further off, each id must have kept one value of its own, by steps of about 1 or finer.
+    values = np.unique(data)
+    distinct = len(np.unique(np.rint(values))) == len(values) >= _LEAST_SCALED_LABELS
+    return bool(
+        distinct and np.diff(values).min() < 1.7 and np.abs(values).min() < 0.5 < values[-1]
+    )
 
 
 def load_mask(source: VolumeSource) -> Labels:

@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from knownbrain.anatomy.atlas import BRAIN
+from knownbrain.anatomy.atlas import TISSUE_LABELS, Tissue
 from knownbrain.core.errors import InputError, blame
+from knownbrain.core.notices import hushed, notify
 from knownbrain.core.volumes import Labels
 from knownbrain.formats.tensors import load_tensors
 from knownbrain.formats.volumes import load_image, load_labels
 from knownbrain.results.poses import FORWARD_FILE
-from knownbrain.scoring import overlap
+from knownbrain.scoring import label_ids, overlap
 from knownbrain.scoring.datasets import Entry
 from knownbrain.scoring.fields import is_transform, of_field
 from knownbrain.scoring.reference import (
@@ -22,7 +25,8 @@ from knownbrain.scoring.reference import (
     is_thinned,
     true_file,
 )
-from knownbrain.simulate.inputs import onto
+from knownbrain.simulate.labelling import Labelling
+from knownbrain.simulate.regridding import onto
 
 _TRUE_FILES = {
     "field": ("forward", "anatomy_forward"),
@@ -32,7 +36,7 @@ _TRUE_FILES = {
 }
 _NAMES = {
     "detected": r"detect|lesion",
-    "labels": r"label|seg",
+    "labels": r"label|seg|^p0",
     "image": r"image|t1w",
 }
 
@@ -53,23 +57,38 @@ def can_judge(kind: str, entry: Entry) -> bool:
     return bool(posed) or any(entry.file(f"{name}.nii.gz") for name in _TRUE_FILES[kind])
 
 
+def _matched_labels(
+    entry: Entry, true: Labels, path: Path, names: dict[int, str]
+) -> label_ids.Matched:
+    stored = Labelling.read(path, None)
+    found = replace(stored, labels=onto(stored.labels, true.grid, path))
+    scan = load_image(file) if (file := entry.file("image.nii.gz")) else None
+    atlas = found.atlas
+    with suppress(InputError), hushed():
+        atlas = found.segmentation(scan if scan and scan.grid.matches(true.grid) else None).atlas
+    own, tissues = found.labels.data, entry.file("tissues.nii.gz")
+    if atlas and atlas.zero_is_fixed and tissues:
+        classes = load_labels(tissues).data
+        # Tissue labels may lack the CSF that was added around them, which is not the tool's fault.
+        if true.data.max() <= max(Tissue):
+            classes = classes * (true.data > 0)
+        if not np.array_equal(classes, true.data) or atlas.labels != TISSUE_LABELS.labels:
+            return label_ids.as_tissues(classes, own, atlas)
+    return label_ids.matched(true.data, names, own, atlas)
+
+
 def of_labels(entry: Entry, path: Path, names: dict[int, str]) -> Iterator[Finding]:
-    """Ids up to 3 are held against the tissues, and others against the labels."""
-    found = load_labels(path)
-    true = load_labels(true_file(entry, "labels"))
-    if found.data.max() <= max(BRAIN) < true.data.max() and (
-        tissues := entry.file("tissues.nii.gz")
-    ):
-        true, names = load_labels(tissues), {1: "csf", 2: "gm", 3: "wm"}
-    own = onto(found, true.grid, path).data
+    """Tissue classes are held against the true tissues, and other labels against the labels."""
+    labels = load_labels(true_file(entry, "labels"))
+    match = _matched_labels(entry, labels, path, names)
+    if match.how:
+        notify(f"The labels in {path.name} are {match.how}.")
+    spacing = labels.grid.spacing
+    true, own, names = match.true, match.found, dict(match.names)
     scores = {
-        n: value
-        for n, value in overlap.dice(true.data, own).items()
-        if (own == n).any() or n in names
+        n: value for n, value in overlap.dice(true, own).items() if (own == n).any() or n in names
     }
-    distances = {
-        n: overlap.surface_distance(true.data == n, own == n, true.grid.spacing) for n in scores
-    }
+    distances = {n: overlap.surface_distance(true == n, own == n, spacing) for n in scores}
     if not any(scores.values()):
         raise InputError("None of its labels overlaps the true one. Does it use the same ids?")
     for measure, values in (("dice", scores), ("surface_distance_mm", distances)):

@@ -1,60 +1,66 @@
 """Labels in any atlas, for the commands that need no tissue classes."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
 
 from knownbrain.anatomy.atlas import Atlas, Label, Tissue
-from knownbrain.anatomy.segmentation import Segmentation
-from knownbrain.core.errors import InputError, blame
-from knownbrain.core.notices import notify
-from knownbrain.core.volumes import Labels
-from knownbrain.formats.raw import describe
-from knownbrain.formats.tables import NoTableError
-from knownbrain.simulate.inputs import read_label_table, refuse_lone_table
+from knownbrain.anatomy.freesurfer import FREESURFER
+from knownbrain.core.errors import InputError
+from knownbrain.core.notices import hushed, notify
+from knownbrain.core.volumes import Image, Labels
+from knownbrain.formats.volumes import VolumeSource
+from knownbrain.simulate.labelling import Labelling, LabelTable, refuse_lone_table
+from knownbrain.simulate.misalignment import FitCheck
 
 _FREESURFER_WHITE = (2, 41)
 
 
-def known_atlas(
-    labels: Labels | None, source: object, label_table: str | os.PathLike[str] | None
-) -> Atlas | None:
-    """What the labels mean, or None if nothing says."""
-    if labels is None:
+def template_labels(
+    seg: VolumeSource | None, label_table: LabelTable, scan: Image, image: object
+) -> tuple[Labels | None, Atlas | None]:
+    """Labels on the grid of a template that came from `image`, and what they mean if known."""
+    if seg is None:
         refuse_lone_table(label_table)
-        return None
-    atlas = None if label_table is None else _named(label_table)
-    with blame(describe(source)):
-        if atlas is not None:
-            return Segmentation.of(labels, atlas).atlas
-        try:
-            if _could_be_known(labels.data):
-                return Segmentation.of(labels).atlas
-        except InputError:
-            pass
-        Segmentation.of(labels, numbered(labels))  # it may still be empty, or a scan
-    notify(f"{describe(source)}: Its ids serve as names. For real ones, give --label-table.")
+        return None, None
+    check = FitCheck(scan, image, "warn", loose=True)
+    labelling = Labelling.read(seg, label_table).on_scan(scan, check)
+    return labelling.labels, known_atlas(labelling, scan)
+
+
+def known_atlas(labelling: Labelling, scan: Image | None = None) -> Atlas | None:
+    """What the labels mean, or None if nothing says."""
+    if (table := labelling.atlas) is not None:
+        if not table.states_classes and not _is_usable(labelling):
+            labels = {n: Label(label.name, Tissue.GM) for n, label in table.labels.items()}
+            labelling = replace(labelling, atlas=_classless(Atlas(table.title, labels)))
+        return labelling.segmentation(scan).atlas
+    if _is_usable(labelling):
+        return labelling.segmentation(scan).atlas
+    # It may still be empty, or a scan.
+    replace(labelling, atlas=numbered(labelling.labels)).segmentation()
+    notify(f"{labelling.name}: Its ids serve as names. For real ones, give --label-table.")
     return None
 
 
-def _could_be_known(ids: np.ndarray) -> bool:
-    """Any atlas that counts from 1 has FreeSurfer's ids, but not that much of 2 and of 41."""
-    least = 0.08 * np.count_nonzero(ids)
+def _is_usable(labelling: Labelling) -> bool:
+    """Whether every label has a tissue class that can be trusted."""
+    try:
+        with hushed():
+            found = labelling.segmentation()
+    except InputError:
+        return False
+    if labelling.atlas is not None:
+        return all(found.atlas.labels[n].classified for n in found.ids[1:].tolist())
+    # A few tracts that count from 2 have FreeSurfer's ids, but not that much of 2 and of 41.
+    ids, least = labelling.labels.data, 0.08 * np.count_nonzero(labelling.labels.data)
     white = (np.count_nonzero(ids == n) > least for n in _FREESURFER_WHITE)
-    return bool(ids.max() <= max(Tissue) or all(white))
+    return found.atlas.title != FREESURFER.title or ids.max() > 1000 or all(white)
 
 
 def numbered(labels: Labels) -> Atlas:
     ids = np.unique(labels.data).tolist()
     return _classless(Atlas("the labels", {n: Label(str(n), Tissue.GM) for n in ids if n}))
-
-
-def _named(path: str | os.PathLike[str]) -> Atlas:
-    try:
-        return read_label_table(path)
-    except NoTableError:
-        return _classless(read_label_table(path, classes=False))
 
 
 def _classless(atlas: Atlas) -> Atlas:

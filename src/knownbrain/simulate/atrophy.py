@@ -30,6 +30,7 @@ from knownbrain.simulate.choices import (
     MODELS,
     RENDERERS,
     WARPS,
+    Misaligned,
     ModelName,
 )
 from knownbrain.simulate.conserving import Conserving, only_of_the_field
@@ -61,6 +62,7 @@ def simulate_atrophy(
     render: Renderer = DEFAULT_WARP,
     scanner: Scanner | Preset | None = None,
     write: Collection[Diagnostic] = (),
+    misaligned: Misaligned = "refuse",
     seed: int = 0,
     threads: int | None = None,
 ) -> Result:
@@ -68,7 +70,8 @@ def simulate_atrophy(
 
     Args:
         image: The baseline: a path, a nibabel image or an `Image`.
-        seg: Its labels: FreeSurfer's ids, tissue labels, or any atlas with `label_table`.
+        seg: Its labels: FreeSurfer's, MUSE's or Neuromorphometrics' ids, tissue classes,
+            one of a tool's partial-volume maps, or any atlas with `label_table` or a `dseg.tsv`.
             Without it, `prepare` finds tissue labels.
         rates: `{"cortex": "4%"}`, or a list of `Rate`, `Sphere`, `RateTable`, `RateMap` and
             `Like`. A rate is the share lost in a unit of time, and a negative one is growth. The
@@ -89,6 +92,8 @@ def simulate_atrophy(
             `"gan"`, or a `TissueLook` or `LearnedLook`, draws every scan.
         scanner: `"retest"`, `"multisite"`, or a `Scanner` with noise, bias, motion and the like.
         write: Any of `pressure`, `force` and `residual`, to add to each follow-up's `extras`.
+        misaligned: What to do with labels or a mask that lie over about 2.5 mm off the scan's
+            edges: `refuse`, `register` them rigidly, or `ignore` it with a warning.
         seed: Decides the scanner's effects.
         threads: By default, all the cores that the process may use.
 
@@ -114,6 +119,7 @@ def simulate_atrophy(
     require_choice("scheme", scheme, get_args(Scheme))
     for name in write:
         require_choice("extra output", name, get_args(Diagnostic))
+    require_choice("answer to a misalignment", misaligned, get_args(Misaligned))
     check_seed(seed)
     if not isinstance(render, Look):
         require_choice("renderer", render, (*WARPS, *RENDERERS))
@@ -131,7 +137,13 @@ def simulate_atrophy(
         # Segmenting imports much, and two threads must not import one package at once.
         with nullcontext() if seg is None else starting_kernels():
             subject = load_subject(
-                image, seg, label_table=label_table, mask=mask, rim=rim, **extent
+                image,
+                seg,
+                label_table=label_table,
+                mask=mask,
+                rim=rim,
+                misaligned=misaligned,
+                **extent,
             )
         regions, make_series = _plan(changes, times, subject, model, scheme, mechanics, write)
         lenders = [aligned(rescan, subject) for rescan in rescans]
@@ -160,6 +172,7 @@ def simulate_atrophy(
 
     options = {"rates": changes, "times": times, "rim": rim, "scheme": scheme, "write": write}
     options |= {"mechanics": mechanics, "intensity_from": rescans, "scanner": scanner}
+    options |= {"misaligned": misaligned}
     options |= {"render": look or render, "model": "scaled field" if scaled else model}
     inputs: dict[str, object] = {
         "image": image,
@@ -167,7 +180,9 @@ def simulate_atrophy(
         "label_table": label_table,
         "mask": mask,
     }
-    inputs |= files_of(changes) | model_options.files_of(mechanics) | looks.files_of(look)
+    inputs |= (
+        subject.files | files_of(changes) | model_options.files_of(mechanics) | looks.files_of(look)
+    )
     for n, rescan in enumerate(rescans, 1):
         inputs |= {f"rescan {n}": rescan.image, f"rescan {n} field": rescan.field}
     manifest = make_manifest("atrophy", options=options, inputs=inputs, seed=seed) | {

@@ -1,6 +1,5 @@
 """The baseline of a thinning: its surfaces, its fractions and the renderer fitted to them."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,7 +19,7 @@ from knownbrain.cortex.hemispheres import Hemisphere
 from knownbrain.cortex.parcels import Parcels
 from knownbrain.cortex.voxelise import enclosed_shares
 from knownbrain.formats.raw import describe
-from knownbrain.formats.volumes import VolumeSource, load_labels
+from knownbrain.formats.volumes import VolumeSource
 from knownbrain.simulate.fractions import (
     box_around,
     cropped,
@@ -29,7 +28,8 @@ from knownbrain.simulate.fractions import (
     tissue_labels,
     with_rim,
 )
-from knownbrain.simulate.inputs import onto, read_label_table, read_mask, refuse_lone_table
+from knownbrain.simulate.labelling import Labelling, LabelTable, fitted_mask, refuse_lone_table
+from knownbrain.simulate.misalignment import FitCheck
 from knownbrain.simulate.reacquisition import Reacquisition, denoised
 
 _LEAST_COVERED = 0.8
@@ -57,6 +57,7 @@ class Brain:
         fractions: Sequence[VolumeSource] | None,
         look: Look,
         scanner: Scanner,
+        check: FitCheck,
     ) -> "Brain":
         grid = scan.grid
         cerebrum = np.logical_or.reduce([enclosed_shares(s.pial, grid) > 0 for s in sides])
@@ -64,10 +65,10 @@ class Brain:
         if labelled is not None:
             _check_cover("--seg", labelled, cerebrum)
         if fractions:
-            own = load_fractions(fractions, grid)
+            own = load_fractions(fractions, scan, check)
             _check_cover(describe(fractions[1]), own.sum(axis=0) > 0.5, cerebrum)
         elif mask is not None:
-            cavity = read_mask(mask, grid)
+            cavity = fitted_mask(mask, scan, check)
             _check_cover(describe(mask), cavity, cerebrum)
             own = measure_fractions(source, Labels(cavity | cerebrum, grid))
         elif labelled is not None:
@@ -91,16 +92,13 @@ class Brain:
         return {"cortex": sum(s.pial.volume - s.white.volume for s in self.sides), "brain": tissue}
 
 
-def load_segmentation(
-    seg: VolumeSource | None, label_table: str | os.PathLike[str] | None, grid: Grid
-) -> Segmentation | None:
+def load_labelling(
+    seg: VolumeSource | None, label_table: LabelTable, check: FitCheck
+) -> Labelling | None:
     if seg is None:
         refuse_lone_table(label_table)
         return None
-    atlas = None if label_table is None else read_label_table(label_table)
-    labels = onto(load_labels(seg), grid, seg)
-    with blame(describe(seg)):
-        return Segmentation.of(labels, atlas)
+    return Labelling.read(seg, label_table).on_scan(check.scan, check)
 
 
 def _check_cover(name: str, mask: np.ndarray, cerebrum: np.ndarray) -> None:

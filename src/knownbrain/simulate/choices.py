@@ -19,6 +19,8 @@ WARPS = ("partial-volume", "resample", "dilute")
 DEFAULT_WARP = WARPS[0]
 #: Those that can take their intensities from another scan, or from a template.
 LENDING_WARPS = WARPS[:2]
+#: What to do with labels, masks and surfaces that do not fit the scan.
+Misaligned = Literal["refuse", "register", "ignore"]
 #: Classes that are set up with a `Medium`, and whose `solve` turns losses into a `Solution`.
 MODELS = {
     "biomechanical": "knownbrain.atrophy.biomechanical:BiomechanicalModel",

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from knownbrain.anatomy.border_fit import fit_borders
+from knownbrain.anatomy.borders import Borders
 from knownbrain.anatomy.segmentation import Segmentation
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid
@@ -23,6 +25,7 @@ from knownbrain.cortex.thinning import as_stored
 from knownbrain.formats.raw import describe
 from knownbrain.formats.surfaces import Frame, StoredSurface, SurfaceSource, read_surface
 from knownbrain.formats.vertex_data import AnnotSource, ValueSource, load_annot, load_values
+from knownbrain.simulate.misalignment import OPTIONS, FitCheck, movement
 
 MOST_THINNING_MM = 10
 # A subject's own surfaces agree by over 0.99, fsaverage's by 0.95, and a stranger's by 0.5.
@@ -30,6 +33,7 @@ _NO_FIT, _WEAK_FIT = 0.75, 0.9
 # A shift counts when it is this long in mm, and costs this share of the contrast.
 _OFF, _SLIGHTLY_OFF = (0.7, 0.04), (0.3, 0.015)
 _PIAL_OFF_MM = 0.5
+_REGISTERED_VERTICES = 4000
 _MOST_OUTSIDE = 0.02
 _LEAST_LABELLED = 0.75
 _SIDE_IN_NAME = re.compile(r"(?<![a-z0-9])(?:(lh|left|l)|rh|right|r)(?![a-z0-9])")
@@ -42,9 +46,13 @@ def as_pair(what: str, sources: Any) -> list[Any]:
 
 
 def load_hemispheres(
-    white: Sequence[SurfaceSource], pial: Sequence[SurfaceSource], scan: Image, frame: Frame | None
+    white: Sequence[SurfaceSource],
+    pial: Sequence[SurfaceSource],
+    check: FitCheck,
+    frame: Frame | None,
 ) -> tuple[list[Hemisphere], dict[str, float]]:
     """The surfaces in the world, and how well they fit the scan."""
+    scan = check.scan
     stored = [read_surface(source) for source in (*white, *pial)]
     roles = [f"{side} {kind}" for kind in ("white", "pial") for side in ("left", "right")]
     names = [_name(source, role) for source, role in zip((*white, *pial), roles, strict=True)]
@@ -56,15 +64,17 @@ def load_hemispheres(
         with blame(name):
             meshes.append(oriented(each.surface))
     choices = [each.placements(frame, scan.grid) for each in stored]
+
+    def place(matrices: list[np.ndarray]) -> list[Hemisphere]:
+        pairs = zip(meshes, matrices, strict=True)
+        placed = [as_stored(outward(mesh.transformed(matrix))) for mesh, matrix in pairs]
+        return [_paired(placed[n], placed[n + 2], names[n], names[n + 2]) for n in range(2)]
+
     tried, errors = [], []
     for guess in range(max(map(len, choices))):
         matrices = [choice[guess % len(choice)] for choice in choices]
-        placed = [
-            as_stored(outward(m.transformed(matrix)))
-            for m, matrix in zip(meshes, matrices, strict=True)
-        ]
         try:
-            sides = [_paired(placed[n], placed[n + 2], names[n], names[n + 2]) for n in range(2)]
+            sides = place(matrices)
         except InputError as error:
             errors.append(error)
         else:
@@ -72,11 +82,13 @@ def load_hemispheres(
     if not tried:
         raise errors[0]
     _, sides, matrices = max(tried, key=lambda entry: entry[0])
+    if check.policy == "register" and (move := _registration(sides, scan)) is not None:
+        sides = place(matrices := [move @ matrix for matrix in matrices])
     fit = {}
     for n, side in enumerate(sides):
         with blame(names[n]):
             fit[HEMISPHERES[n]] = _check_fit(
-                Probes.of([side]), scan, stored[n], matrices[n], names[n]
+                Probes.of([side]), check, stored[n], matrices[n], names[n]
             )
         with blame(names[n + 2]):
             _check_pial(side, scan)
@@ -94,6 +106,21 @@ def _paired(white: Any, pial: Any, *names: str) -> Hemisphere:
         return Hemisphere.of(white, pial)
 
 
+def _registration(sides: Sequence[Hemisphere], scan: Image) -> np.ndarray | None:
+    """The rigid transform that puts the white surfaces on the scan's edges, if they need one."""
+    inner, outer = Probes.of(sides).points
+    normals = (outer - inner) / np.linalg.norm(outer - inner, axis=1, keepdims=True)
+    order = np.random.default_rng(0).permutation(len(inner))[:_REGISTERED_VERTICES]
+    borders = Borders((inner + outer) / 2, normals, np.zeros(len(inner), int)).chosen(order)
+    found = fit_borders(borders, scan)
+    if not (
+        found.is_sure and found.distance() > _SLIGHTLY_OFF[0] and found.missed > _SLIGHTLY_OFF[1]
+    ):
+        return None
+    notify(f"The surfaces were registered to the scan, by {movement(found)}.")
+    return found.matrix
+
+
 def _check_pial(side: Hemisphere, scan: Image) -> None:
     """Its own edge is too faint in the sulci to judge by, so the white surface must agree."""
     offset = side.pial_offset
@@ -108,8 +135,9 @@ def _check_pial(side: Hemisphere, scan: Image) -> None:
 
 
 def _check_fit(
-    probes: Probes, scan: Image, stored: StoredSurface, matrix: np.ndarray, name: str
+    probes: Probes, check: FitCheck, stored: StoredSurface, matrix: np.ndarray, name: str
 ) -> float:
+    scan = check.scan
     agreement, outside = probes.agreement(scan), probes.outside(scan)
     shift, missed = probes.best_shift(scan)
     distance = float(np.linalg.norm(shift))
@@ -125,8 +153,11 @@ def _check_fit(
             cause = _cause(probes, scan, shift)
             if stored.frame == "tkr" and stored.from_tkr is None:
                 cause += " The file does not record its volume, so that scan must be unchanged."
-        raise InputError(f"It does not fit the scan. {cause}")
-    if agreement < _WEAK_FIT or (distance > _SLIGHTLY_OFF[0] and missed > _SLIGHTLY_OFF[1]):
+        text = f"It does not fit the scan. {cause} The scan is {describe(check.image)}."
+        if check.policy != "ignore":
+            raise InputError(f"{text} {OPTIONS}" if check.policy == "refuse" else text)
+        notify(f"{name}: {text}", routine=False)
+    elif agreement < _WEAK_FIT or (distance > _SLIGHTLY_OFF[0] and missed > _SLIGHTLY_OFF[1]):
         notify(
             f"{name} fits the scan poorly: {agreement:.0%} of it lies on an edge, and "
             f"a shift of {distance:.1f} mm would fit best. Look at the report.",

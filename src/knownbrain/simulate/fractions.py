@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from knownbrain.anatomy.cavity import default_rim, holes, within_distance
+from knownbrain.anatomy.tissue_order import OURS, Layers
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Box, Grid, bounding_box
-from knownbrain.core.notices import notify
+from knownbrain.core.notices import hushed, notify
 from knownbrain.core.volumes import Image, Labels, embed, stacked
 from knownbrain.formats.raw import describe
 from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.results.prepared import TISSUES, Prepared
-from knownbrain.simulate.inputs import onto
+from knownbrain.simulate.misalignment import FitCheck, moved
 from knownbrain.simulate.prepare import TissueModel, prepare
+from knownbrain.simulate.regridding import onto
 
 Fractions = Sequence[VolumeSource] | Prepared
 _SLACK = 0.02
@@ -30,10 +32,32 @@ def as_triple(what: str, sources: Any) -> list[VolumeSource]:
     return list(sources)
 
 
-def load_fractions(sources: Sequence[VolumeSource], grid: Grid) -> np.ndarray:
+def load_fractions(
+    sources: Sequence[VolumeSource], scan: Image, check: FitCheck | None = None
+) -> np.ndarray:
+    """On the scan's grid, and in our order, which the maps themselves and the scan tell."""
+    fractions = _on_grid(sources, scan.grid, None)
+    if check:
+        labels = Labels(tissue_labels(fractions), scan.grid)
+        if (matrix := check.labels(labels, describe(sources[1]))) is not None:
+            with hushed():
+                fractions = _on_grid(sources, scan.grid, matrix)
+    if (order := Layers.of(tissue_labels(fractions), scan.data).best_order()) == OURS:
+        return fractions
+    csf, gm, wm = (describe(sources[n - 1]) for n in order)
+    notify(
+        f"The maps are not in the order CSF, GM, WM. By their layers and the scan's intensities, "
+        f"{csf} is CSF, {gm} is grey matter and {wm} is white matter, and they are used so.",
+        routine=False,
+    )
+    return stacked(fractions[n - 1] for n in order)
+
+
+def _on_grid(sources: Sequence[VolumeSource], grid: Grid, matrix: np.ndarray | None) -> np.ndarray:
     parts = []
     for source in sources:
-        values = onto(load_image(source), grid, source, "linear").data
+        image = load_image(source)
+        values = onto(Image(image.data, moved(image.grid, matrix)), grid, source, "linear").data
         if values.min() < -0.1 or values.max() > 1.1:  # cubic resampling overshoots a little
             raise InputError(
                 f"{describe(source)}: Its values run from {values.min():.3g} to "

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 from scipy import ndimage
 
-from knownbrain.anatomy.atlas import BRAIN, Tissue
+from knownbrain.anatomy.atlas import BRAIN, TISSUE_LABELS, Tissue
 from knownbrain.anatomy.pairs import measured_share
 from knownbrain.anatomy.segmentation import Segmentation, some
 from knownbrain.core.errors import InputError, blame, require_choice
@@ -15,9 +15,10 @@ from knownbrain.core.volumes import Field, Image, Labels
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.warp import resample
 from knownbrain.formats.raw import describe, read_raw
-from knownbrain.formats.volumes import VolumeSource, load_image, load_labels
+from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.formats.warps import Convention, doubt_fsl_grid, load_field
 from knownbrain.simulate.inputs import Subject
+from knownbrain.simulate.labelling import Labelling
 from knownbrain.simulate.rescans import registered, tell_what_is_left
 
 LikeMode = Literal["map", "regions", "field"]
@@ -97,8 +98,14 @@ def observed_rates(like: Like, subject: Subject) -> np.ndarray:
 
 
 def _donor(seg: VolumeSource, own: Segmentation) -> Segmentation:
-    with blame(describe(seg)):
-        return Segmentation.of(load_labels(seg), own.atlas)
+    """Tissue labels may number their tissues in another order than the subject's do."""
+    labelling = Labelling.read(seg, None if own.atlas.title == TISSUE_LABELS.title else own.atlas)
+    donor = labelling.segmentation()
+    if donor.atlas.labels == own.atlas.labels or labelling.atlas is own.atlas:
+        return donor
+    ids = {label.tissue: n for n, label in own.atlas.labels.items()}
+    renumbered = np.array([ids.get(tissue, 0) if tissue else 0 for tissue in Tissue])
+    return Segmentation.unchecked(Labels(renumbered[donor.tissues()], donor.labels.grid), own.atlas)
 
 
 def _observed_field(like: Like, subject: Subject, tissue: np.ndarray, donor: Segmentation) -> Field:

@@ -18,7 +18,8 @@ from knownbrain.fields.warp import resample
 from knownbrain.formats.raw import Source, describe, read_raw
 from knownbrain.formats.tensors import TensorLayout, layout_of, load_tensors
 from knownbrain.formats.volumes import VolumeSource
-from knownbrain.simulate.inputs import Subject, onto, read_mask
+from knownbrain.simulate.inputs import Subject
+from knownbrain.simulate.regridding import onto, read_mask
 
 PerTissue: TypeAlias = float | Mapping[str, float]
 Boundary = Literal["skull", "walls"]

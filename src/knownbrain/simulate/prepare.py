@@ -26,7 +26,7 @@ from knownbrain.formats.raw import describe
 from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.results.manifest import make_manifest
 from knownbrain.results.prepared import TISSUES, Prepared
-from knownbrain.simulate.inputs import read_mask
+from knownbrain.simulate.regridding import read_mask
 
 TissueModel = Literal["classic", "anatomical"]
 # N4's usual fourth level also flattens some of the real contrast.

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from knownbrain.anatomy.segmentation import Segmentation, some
 from knownbrain.atrophy.prescription import Rate, Sphere, VoxelRates, as_rate, region_ids
 from knownbrain.core.errors import InputError, blame
-from knownbrain.core.notices import notify
+from knownbrain.core.notices import hushed, notify
 from knownbrain.core.text import name_key, parse_id, parse_number
 from knownbrain.formats.raw import describe
 from knownbrain.formats.tables import read_table
@@ -27,6 +27,10 @@ _RATE_WORDS = (
     "atrophyrate",
     "newvalues",
     "value",
+    "annualloss",
+    "annualrate",
+    "annualatrophy",
+    "annualatrophyrate",
 )
 _RATE_COLUMNS = {
     "region": ("region", "regions", "labels", "label", "id", "labelid", "name", "structure", "roi"),
@@ -129,13 +133,19 @@ def _read_rate_table(source: RateTable, segmentation: Segmentation) -> list[Rate
                 period = {
                     name: parse_number(cells[name]) for name in _TIME_COLUMNS if cells.get(name)
                 }
-                rates.append(Rate(region, f"{100 * loss:.13g}%", **period))
+                # A bare number stays bare, so that an error can say how it was read.
+                bare = not in_percent and "%" not in text
+                rates.append(Rate(region, loss if bare else f"{100 * loss:.13g}%", **period))
     if not rates:
         raise InputError(f"{path}: None of its regions is in the labels. Is it for another atlas?")
     if timing := [f"'{table.headings[name]}'" for name in _TIME_COLUMNS if name in table.headings]:
         notify(f"{path}: Its rates hold only at the times given under {' and '.join(timing)}.")
-    periods = Counter((name_key(rate.name), rate.start, rate.end) for rate in set(rates))
-    if repeated := sorted(name for (name, *_), count in periods.items() if count > 1):
+    with hushed():
+        extents = {rate.name: segmentation.atlas.find(rate.name) for rate in rates}
+    periods: dict[object, dict[float, str]] = defaultdict(dict)
+    for rate in rates:
+        periods[extents[rate.name], rate.start, rate.end][as_rate(rate.loss)] = rate.name
+    if repeated := sorted(min(own.values()) for own in periods.values() if len(own) > 1):
         notify(
             f"{path}: It gives several rates for {some(repeated)}, and the last one wins. "
             "For rates that change with time, add a column headed start.",
@@ -152,12 +162,12 @@ def _read_rate_table(source: RateTable, segmentation: Segmentation) -> list[Rate
             "negative values for loss; to read it that way, give --negate-table.",
             routine=False,
         )
-    return _in_order_of_time(rates)
+    return _in_order_of_time(rates, extents)
 
 
-def _in_order_of_time(rates: list[Rate]) -> list[Rate]:
+def _in_order_of_time(rates: list[Rate], extents: Mapping[str, frozenset[int]]) -> list[Rate]:
     """Each region's rows from early to late, so that a new rate always takes over."""
     queues = defaultdict(list)
     for rate in sorted(rates, key=lambda rate: -math.inf if rate.start is None else rate.start):
-        queues[name_key(rate.name)].append(rate)
-    return [queues[name_key(rate.name)].pop(0) for rate in rates]
+        queues[extents[rate.name]].append(rate)
+    return [queues[extents[rate.name]].pop(0) for rate in rates]

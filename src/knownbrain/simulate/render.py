@@ -28,6 +28,7 @@ from knownbrain.simulate.fractions import (
 )
 from knownbrain.simulate.inputs import Subject
 from knownbrain.simulate.looks import Renderer, as_look, files_of
+from knownbrain.simulate.misalignment import FitCheck
 from knownbrain.simulate.reacquisition import denoised
 
 _LEAST_AGREEMENT = 0.5
@@ -69,8 +70,11 @@ def render(
     with use_threads(threads), collect_notices() as notices:
         progress("Reading", 0)
         scan = load_image(image)
-        after = load_fractions(wanted, scan.grid)
-        before = load_fractions(own, scan.grid) if own else _own_fractions(image, after, scan.grid)
+        after = load_fractions(wanted, scan)
+        check = FitCheck(scan, image, "warn")
+        before = (
+            load_fractions(own, scan, check) if own else _own_fractions(image, after, scan.grid)
+        )
         box = box_around(before.sum(axis=0) + after.sum(axis=0) > 0, scan.grid, look.reach_mm)
         before, after, grid = cropped(before, box), cropped(after, box), scan.grid.crop(box)
         clean, again = denoised(scan, embed(tissue_labels(before), box, scan.grid), scanner, image)

@@ -25,7 +25,7 @@ from knownbrain.formats.volumes import load_image, load_labels
 from knownbrain.formats.vtk import write_structured_grid
 from knownbrain.formats.writing import write_nifti
 from knownbrain.results.folder import whole_files
-from knownbrain.simulate.inputs import onto
+from knownbrain.simulate.regridding import onto
 
 _TOLERANCE, _MAX_ITERATIONS = 1e-4, 1000
 Output = tuple[str, Image | Labels | Field | np.ndarray]

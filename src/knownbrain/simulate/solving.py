@@ -51,9 +51,11 @@ def solve_series(
     """Each time point with its losses. All are solved from the baseline, so no error builds up."""
     take = partial(measure, medium=medium, acquisition=acquisition, regions=prescription.regions)
     losses = _deliverable(prescription.losses(times), medium, scheme)
-    for n, (time, loss) in enumerate(zip(times, losses, strict=True), first):
-        with nullcontext() if times == [1] else blame(f"At time {time:g}"):
-            point = take(n, time, solve(loss), loss, exact=scheme == "exact", spool=spool)
+    for n, time in enumerate(times, first):
+        with prescription.explaining_bare_rates():
+            loss = next(losses)
+            with nullcontext() if times == [1] else blame(f"At time {time:g}"):
+                point = take(n, time, solve(loss), loss, exact=scheme == "exact", spool=spool)
         yield point, loss
 
 

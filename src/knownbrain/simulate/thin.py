@@ -23,7 +23,8 @@ from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.results.manifest import make_manifest
 from knownbrain.results.result import Result, Scans
 from knownbrain.results.thinning import Region
-from knownbrain.simulate.brain import Brain, load_segmentation
+from knownbrain.simulate.brain import Brain, load_labelling
+from knownbrain.simulate.choices import Misaligned
 from knownbrain.simulate.cortices import (
     MOST_THINNING_MM,
     as_pair,
@@ -34,6 +35,7 @@ from knownbrain.simulate.cortices import (
 from knownbrain.simulate.fractions import Fractions, as_triple
 from knownbrain.simulate.levels import Levels
 from knownbrain.simulate.looks import Renderer, as_look, files_of, qualified
+from knownbrain.simulate.misalignment import FitCheck
 from knownbrain.simulate.poses import scan_name
 
 MAX_LEVELS = 99
@@ -58,6 +60,7 @@ def simulate_thinning(
     fractions: Fractions | None = None,
     render: Renderer = "tissue",
     scanner: Scanner | Preset | None = None,
+    misaligned: Misaligned = "refuse",
     seed: int = 0,
     threads: int | None = None,
 ) -> Result:
@@ -80,6 +83,8 @@ def simulate_thinning(
         fractions: The scan's CSF, grey and white matter. By default `prepare` finds them.
         render: `"tissue"`, `"cascade"` or `"gan"`, or a `TissueLook` or `LearnedLook`.
         scanner: `"retest"`, `"multisite"`, or a `Scanner` with noise, bias, motion and the like.
+        misaligned: What to do with surfaces, labels, a mask or fractions that do not lie on the
+            scan's edges: `refuse`, `register` them rigidly, or `ignore` it with a warning.
         seed: Decides the scanner's effects.
         threads: By default, all the cores that the process may use.
 
@@ -103,6 +108,7 @@ def simulate_thinning(
         dict.fromkeys(map(str, [regions] if isinstance(regions, str | int) else regions or ()))
     )
     require_choice("surface frame", surface_frame, (None, *get_args(Frame)))
+    require_choice("answer to a misalignment", misaligned, get_args(Misaligned))
     check_seed(seed)
     if not (isinstance(taper, Real) and 0 <= float(taper) <= 200):
         raise InputError(f"A taper of {taper} makes no sense. Give 0 to 200 mm.")
@@ -112,13 +118,17 @@ def simulate_thinning(
     with use_threads(threads), collect_notices() as notices:
         progress("Reading", 0)
         scan = load_image(image)
-        sides, fit = load_hemispheres(white, pial, scan, surface_frame)
-        segmentation = load_segmentation(seg, label_table, scan.grid)
+        check = FitCheck(scan, image, misaligned)
+        sides, fit = load_hemispheres(white, pial, check, surface_frame)
+        labelling = load_labelling(seg, label_table, check)
+        segmentation = labelling.segmentation(scan) if labelling else None
         parcels = find_cortex(annot, sides, scan.grid, segmentation)
         with blame("--region"):
             named = {name: parcels.find(name) for name in regions}
         pattern = _pattern(sides, parcels, named, taper, maps)
-        brain = Brain.of(scan, image, sides, parcels, segmentation, mask, triple, look, scanner)
+        brain = Brain.of(
+            scan, image, sides, parcels, segmentation, mask, triple, look, scanner, check
+        )
         series = Levels.of(brain, pattern, scanner, seed)
         measured = []
         for n, level in enumerate(depths, 1):
@@ -133,8 +143,9 @@ def simulate_thinning(
         records = [series.acquisition.record(n) for n in range(len(depths) + 1)]
 
     options = {"levels": depths, "regions": regions, "taper": taper, "render": look}
-    options |= {"surface_frame": surface_frame, "scanner": scanner}
+    options |= {"surface_frame": surface_frame, "scanner": scanner, "misaligned": misaligned}
     inputs: dict[str, Any] = {"image": image, "seg": seg, "label_table": label_table, "mask": mask}
+    inputs |= labelling.files if labelling else {}
     for role, pair in {"white": white, "pial": pial, "annot": annot, "map": maps}.items():
         inputs |= {
             f"{side}.{role}": path for side, path in zip(HEMISPHERES, pair or (), strict=False)

@@ -14,7 +14,7 @@ from knownbrain.core.notices import hushed, notify
 from knownbrain.formats.raw import read_raw
 from knownbrain.formats.volumes import load_labels
 from knownbrain.simulate.choices import DEFAULT_WARP
-from knownbrain.simulate.inputs import read_label_table
+from knownbrain.simulate.label_tables import read_label_table
 from knownbrain.simulate.looks import as_look
 from knownbrain.simulate.variability.model import load_variability
 from knownbrain.study.sessions import scan_and_labels

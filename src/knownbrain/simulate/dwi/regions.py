@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,14 +12,16 @@ from knownbrain.anatomy.segmentation import Segmentation, some
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
 from knownbrain.core.text import name_key, parse_id
-from knownbrain.core.volumes import Labels
+from knownbrain.core.volumes import Image, Labels
 from knownbrain.diffusion.eigen import Eigen, anisotropy, unpacked
 from knownbrain.diffusion.lesions import Shape, lesion_voxels
 from knownbrain.diffusion.pathology import Pathology
 from knownbrain.formats.raw import describe
-from knownbrain.formats.volumes import VolumeSource, load_labels
+from knownbrain.formats.volumes import VolumeSource
 from knownbrain.simulate.atlases import known_atlas, numbered
 from knownbrain.simulate.dwi.inputs import on_atlas
+from knownbrain.simulate.labelling import Labelling, refuse_lone_table
+from knownbrain.simulate.misalignment import FitCheck
 
 EVERYWHERE = "all"
 
@@ -33,19 +35,22 @@ def load_regions(
 ) -> Segmentation:
     """`names` are those that the user asks for."""
     if seg is None:
-        known_atlas(None, None, label_table)
+        refuse_lone_table(label_table)
         if not (white := anisotropy(eigen.values) > threshold).any():
             raise InputError(f"No tensor has an FA above {threshold:g}. Give labels as --seg.")
         notify(f"There is no --seg, so label 1, named wm, is where FA is above {threshold:g}.")
         atlas = Atlas("the mask of FA", {1: Label("wm", Tissue.WM)})
         return Segmentation.unchecked(Labels(unpacked(white, eigen.mask), eigen.grid), atlas)
-    labels = Labels(on_atlas(load_labels(seg), eigen.grid, seg), eigen.grid)
+    stored = Labelling.read(seg, label_table)
+    labels = Labels(on_atlas(stored.labels, eigen.grid, seg), eigen.grid)
     if not labels.data[eigen.mask].any():
         raise InputError(f"{describe(seg)}: None of its labels has a tensor. Is it of this scan?")
+    fa = Image(unpacked(anisotropy(eigen.values), eigen.mask), eigen.grid)
+    FitCheck(fa, "the tensors' FA", "warn", loose=True).labels(stored.labels, stored.name)
     # A few ids are more often tracts than tissues, unless the user calls them by a tissue's name.
     by_id = all(parse_id(name) is not None or name_key(name) == EVERYWHERE for name in names)
-    plain = by_id and label_table is None and labels.data.max() <= max(Tissue)
-    known = None if plain else known_atlas(labels, seg, label_table)
+    plain = by_id and stored.atlas is None and labels.data.max() <= max(Tissue)
+    known = None if plain else known_atlas(replace(stored, labels=labels))
     return Segmentation.unchecked(labels, known or numbered(labels))
 
 

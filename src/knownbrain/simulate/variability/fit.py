@@ -21,11 +21,12 @@ from knownbrain.core.threads import use_threads
 from knownbrain.core.volumes import Image, Labels
 from knownbrain.fields.warp import resample
 from knownbrain.formats.raw import describe, require_file
-from knownbrain.formats.volumes import VolumeSource, load_image, load_labels
+from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.formats.warps import Convention, doubt_fsl_grid
 from knownbrain.results.manifest import fingerprint, versions
-from knownbrain.simulate.atlases import known_atlas
-from knownbrain.simulate.inputs import onto, read_mask
+from knownbrain.simulate.atlases import template_labels
+from knownbrain.simulate.labelling import fitted_mask
+from knownbrain.simulate.misalignment import FitCheck
 from knownbrain.simulate.prepare import brain_mask
 from knownbrain.simulate.variability.model import VariabilityModel
 from knownbrain.simulate.variability.registering import register_scans
@@ -92,8 +93,7 @@ def fit_variability(
         progress("Reading", 0)
         doubt_fsl_grid(convention)
         image = load_image(template)
-        labels = None if seg is None else onto(load_labels(seg), image.grid, seg)
-        atlas = known_atlas(labels, seg, label_table)
+        labels, atlas = template_labels(seg, label_table, image, template)
         with blame(describe(template)):
             own = Reorientation.to_ras(image.grid).grid
             grid = _model_grid(own, resolution or (_REGISTRATION_MM if len(scans) else 0))
@@ -180,7 +180,7 @@ def _model_grid(own: Grid, resolution: float) -> Grid:
 
 def _brain(image: Image, labels: Labels | None, mask: VolumeSource | None) -> np.ndarray:
     if mask is not None:
-        return read_mask(mask, image.grid)
+        return fitted_mask(mask, image, FitCheck(image, image, "warn"))
     if labels is not None:
         return np.asarray(ndimage.binary_fill_holes(labels.data > 0))
     try:

@@ -12,9 +12,9 @@ from knownbrain.core.errors import InputError
 from knownbrain.core.notices import notify
 from knownbrain.fields.warp import resample
 from knownbrain.formats.raw import describe
-from knownbrain.formats.volumes import VolumeSource, load_image, load_labels
-from knownbrain.simulate.atlases import known_atlas, numbered
-from knownbrain.simulate.inputs import Subject, load_subject, onto
+from knownbrain.formats.volumes import VolumeSource, load_image
+from knownbrain.simulate.atlases import numbered, template_labels
+from knownbrain.simulate.inputs import Subject, load_subject
 from knownbrain.simulate.variability.model import VariabilityModel
 
 MAX_VOXELS = 150_000_000
@@ -42,8 +42,9 @@ def load_template(
     scan = model.template if image is None else load_image(image)
     if image is not None:
         _check_space(model, scan, image)
-    given = None if seg is None else onto(load_labels(seg), scan.grid, seg)
-    atlas = known_atlas(given, seg, label_table)
+    given, atlas = template_labels(
+        seg, label_table, scan, "the template" if image is None else image
+    )
     labels, atlas = (model.labels, model._atlas) if given is None else (given, atlas)
     if voxel_size is not None:
         voxels = np.prod(scan.grid.shape * scan.grid.spacing) / max(voxel_size, 1e-3) ** 3
@@ -59,11 +60,15 @@ def load_template(
             raise InputError(
                 "Atrophy needs each label's tissue class. Give --seg with --label-table."
             )
-        subject = load_subject(scan, labels, label_table=atlas, whole=False, **cavity)
+        subject = load_subject(
+            scan, labels, label_table=atlas, whole=False, misaligned=None, **cavity
+        )
     else:
         atlas = atlas or (numbered(labels) if labels else _WHOLE_BRAIN)
         shown = labels or resample(model.mask, scan.grid)
-        subject = load_subject(scan, shown, label_table=atlas, mask=None, rim=0, whole=False)
+        subject = load_subject(
+            scan, shown, label_table=atlas, mask=None, rim=0, whole=False, misaligned=None
+        )
     present = frozenset(subject.segmentation.ids.tolist())
     groups = {name: subject.segmentation.atlas.group(name) & present for name in _GROUPS}
     told_apart = {name: ids for name, ids in groups.items() if ids and groups["wm"]}

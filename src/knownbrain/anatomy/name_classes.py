@@ -1,0 +1,39 @@
+"""The tissue class of a label, by its name, for tables that state none."""
+
+import re
+from functools import cache
+
+from knownbrain.anatomy.atlas import Tissue
+from knownbrain.anatomy.freesurfer import FREESURFER
+from knownbrain.anatomy.lobes import lobe_of
+from knownbrain.anatomy.neuromorphometrics import MUSE, NEUROMORPHOMETRICS
+from knownbrain.anatomy.region_names import split_side
+from knownbrain.core.text import name_key
+
+# On lower-case words with single spaces. The first match counts.
+_RULES = (
+    (Tissue.FIXED, r"skull|scalp|\bbone|soft tissue|non ?brain|background|\b(air|eyes?|dura)\b"),
+    (Tissue.CSF, r"\bcsf\b|cerebrospinal|ventricle|\bvent\b|choroid"),
+    (Tissue.WM, r"white ?matter|\bwm\b|callosum|capsule|fornix|brain ?stem|\bpons\b|^white$"),
+    (
+        Tissue.GM,
+        r"gr[ae]y|\b[cs]?gm\b|cort(ex|ical)|\bctx\b|gyrus|sulcus|lobule|vermis|cerebell?um|nucleus"
+        r"|hippocamp|amygdala|thalam|caudate|putamen|pallid|accumbens",
+    ),
+)
+
+
+@cache
+def _known() -> dict[str, Tissue]:
+    atlases = (MUSE, NEUROMORPHOMETRICS, FREESURFER)
+    labels = (label for atlas in atlases for label in atlas.labels.values())
+    return {name_key(split_side(label.name)[1]): label.tissue for label in labels}
+
+
+def class_by_name(name: str) -> Tissue | None:
+    """That of the same name in a known label set, or else by the words in it."""
+    if len(key := name_key(split_side(name)[1])) > 3 and key in _known():
+        return _known()[key]
+    words = " ".join(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    by_words = (tissue for tissue, pattern in _RULES if re.search(pattern, words))
+    return next(by_words, Tissue.GM if lobe_of(key) else None)

@@ -1,0 +1,37 @@
+"""Bringing a volume onto the grid of a scan, by their headers."""
+
+import numpy as np
+
+from knownbrain.core.errors import InputError
+from knownbrain.core.grid import Grid
+from knownbrain.core.notices import notify
+from knownbrain.fields.warp import Interpolation, Volume, resample
+from knownbrain.formats.raw import describe
+from knownbrain.formats.volumes import VolumeSource, load_mask
+
+
+def onto(
+    volume: Volume, grid: Grid, source: object, interpolation: Interpolation | None = None
+) -> Volume:
+    """The volume on the scan's grid. One that lies mostly outside the scan is refused."""
+    if volume.grid.matches(grid):
+        return resample(volume, grid)
+    step = max(1, min(volume.grid.shape) // 32)
+    sample = np.argwhere(volume.data[::step, ::step, ::step]) * step
+    indices = grid.to_indices(
+        volume.grid.to_world(sample if len(sample) else np.argwhere(volume.data))
+    )
+    inside = grid.contains(indices)
+    out = resample(volume, grid, interpolation)
+    # A slab that the volume fills is fine too: it is the scan that is small.
+    if inside.size and inside.mean() < 0.5 and np.count_nonzero(out.data) < 0.25 * out.data.size:
+        raise InputError(
+            f"{describe(source)}: It does not overlap the scan ({100 * inside.mean():.0f} % of it "
+            "lies inside). Give a file in the scan's own space, or register it first."
+        )
+    notify(f"{describe(source)} is on another grid, and was resampled.")
+    return out
+
+
+def read_mask(source: VolumeSource, grid: Grid) -> np.ndarray:
+    return onto(load_mask(source), grid, source).data > 0
