@@ -19,6 +19,7 @@ bench: .venv/ready
 	.venv/bin/python benchmarks/stokes.py
 	.venv/bin/python benchmarks/command.py
 	.venv/bin/python benchmarks/accuracy.py
+	.venv/bin/python benchmarks/label_fit.py
 	.venv/bin/python benchmarks/ideal_reader.py
 	.venv/bin/python benchmarks/segmenters.py
 	.venv/bin/python benchmarks/rescans.py

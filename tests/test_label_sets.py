@@ -263,7 +263,7 @@ def test_an_error_says_how_a_bare_rate_was_read():
 
 def test_a_tools_labels_are_mapped_to_the_true_ones_or_refused():
     front = points(GRID)[..., 1] > 0
-    parcels = np.where(TISSUES == 2, 1008 + 20 * front + 1000 * RIGHT, ASEG)
+    parcels = np.where(TISSUES == 2, 1000 + 28 * front + 1000 * RIGHT, ASEG)
     muse = np.select([TISSUES == 2, TISSUES == 3], [191 - RIGHT, 82 - RIGHT])
     table = Atlas("dseg.tsv", {n: FREESURFER.labels[n - 100] for n in (102, 103, 124, 141, 142)})
     for true, found, atlas in (

@@ -285,6 +285,15 @@ def test_bad_input_is_refused_with_its_cause(message, options):
         thin(**options)
 
 
+def test_surfaces_that_are_off_can_be_registered_or_passed():
+    off = both_moved(np.c_[np.eye(3), [1, 3, -2]])
+    registered = thin(misaligned="register", **off)
+    assert min(registered.manifest["surface_fit"].values()) > 0.99
+    assert any("registered to the scan" in notice for notice in registered.manifest["notices"])
+    nudged = both_moved(np.c_[np.eye(3), [0, 1, 0]])
+    assert "does not fit" in thin(misaligned="ignore", **nudged).manifest["notices"][0]
+
+
 def test_annots_of_another_mesh_or_side_are_refused(annots, tmp_path):
     rows, colours, names = nib.freesurfer.read_annot(annots[0])
     shuffled = np.random.default_rng(0).permutation(rows)

@@ -13,11 +13,11 @@ Order = tuple[int, ...]
 OURS, BIDS = (1, 2, 3), (3, 1, 2)
 MOST_TISSUE_ID = 11
 _TISSUES = (Tissue.CSF, Tissue.GM, Tissue.WM)
-# CSF, grey and white matter from dark to bright: T1, T2, FLAIR, and proton density.
-_CONTRASTS = ((0, 1, 2), (2, 1, 0), (0, 2, 1), (2, 0, 1))
+# CSF, grey and white matter from dark to bright: T1, T2 and FLAIR.
+_CONTRASTS = ((0, 1, 2), (2, 1, 0), (0, 2, 1))
 _LEAST_CONTRAST = 0.04  # of the range of the three
 _LEAST_WHITE = 0.1  # of the volume of grey matter
-_WELL_WRAPPED = 0.3  # a brain's exposure is about 0.1
+_WELL_WRAPPED = 0.15  # real brains have 0.12 or less, and 0.3 if CSF is taken for white matter
 _SAMPLES = 300_000
 _ANTS = Atlas(
     "ANTs' tissue classes",

@@ -101,7 +101,7 @@ def _coarser(true: np.ndarray, names: Mapping[int, str], found: np.ndarray) -> M
     """Where only one has parcels, or they have different ones, both lose them."""
     own, other, whole, merged = _present(true), _present(found), dict[int, int](), []
     for group, halves in _DIVIDED.items():
-        parts = {n for n in FREESURFER.group(group) if n > 1000}
+        parts = {n for n in FREESURFER.group(group) if n >= 1000}
         a, b = own & parts, other & parts
         if len(a & b) < 0.5 * max(len(a), len(b)):
             whole |= {n: halves[_side(FREESURFER, n) == "right"] for n in parts}
