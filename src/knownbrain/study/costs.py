@@ -17,8 +17,10 @@ from knownbrain.simulate.choices import DEFAULT_WARP
 from knownbrain.simulate.inputs import read_label_table
 from knownbrain.simulate.looks import as_look
 from knownbrain.simulate.variability.model import load_variability
+from knownbrain.study.group import Group
+from knownbrain.study.options import Baseline, Variability
 from knownbrain.study.sessions import scan_and_labels
-from knownbrain.study.spec import Baseline, Group, Spec, Variability
+from knownbrain.study.spec import Spec
 
 _CAVITY_MM3 = 1.7e6
 _TRIED = 5  # baselines. One that cannot be read fails later, and alone

@@ -12,7 +12,9 @@ import numpy as np
 
 from knownbrain.appearance.scanner import Scanner
 from knownbrain.results.manifest import fingerprint
-from knownbrain.study.spec import Baseline, Group, Spec
+from knownbrain.study.group import Group
+from knownbrain.study.options import Baseline
+from knownbrain.study.spec import Spec
 from knownbrain.study.values import Numbers
 
 

@@ -20,8 +20,8 @@ from knownbrain.simulate.dwi.recipe import simulate_dwi
 from knownbrain.simulate.like import Like
 from knownbrain.simulate.thin import simulate_thinning
 from knownbrain.simulate.variability.sample import sample_variability
+from knownbrain.study.options import Baseline, Diffusion
 from knownbrain.study.plan import Subject
-from knownbrain.study.spec import Baseline, Diffusion
 
 _LARGEST_DRAW = 0.9
 
