@@ -1,11 +1,10 @@
 """The options that say where tasks run, which `study` and `score` share."""
 
-import shlex
 from typing import Annotated, Any
 
 import knownbrain as kb
 from knownbrain.cli.common import option
-from knownbrain.core.errors import InputError
+from knownbrain.core.jobs import parse_job
 
 Workers = Annotated[
     int | None,
@@ -14,22 +13,16 @@ Workers = Annotated[
 Scheduler = Annotated[str | None, option("ADDRESS", "Use a running Dask scheduler.")]
 Queue = Annotated[str | None, option("slurm|pbs|sge|lsf|...", "Submit jobs, with dask-jobqueue.")]
 Job = Annotated[
-    list[str] | None, option("KEY=VALUE", "For each job: memory, interface, cores, walltime, ...")
+    list[str] | None,
+    option(
+        "KEY=VALUE",
+        "For each job: memory, interface, cores, ... Repeat a key for a list, and write "
+        "KEY.NAME=VALUE for a dict.",
+    ),
 ]
 TaskThreads = Annotated[int | None, option("N", "For each task. [default: a share of the cores]")]
-_LISTS = ("job_extra_directives", "job_script_prologue")
 
 
 def from_options(given: dict[str, Any]) -> Any:
-    job: dict[str, Any] = {}
-    for text in given["job"] or ():
-        key, equals, value = text.partition("=")
-        if not equals:
-            raise InputError(f"--job {text}: Write it as KEY=VALUE, as in memory=4GB.")
-        if (key := key.strip().replace("-", "_")) in _LISTS:
-            job.setdefault(key, []).append(value)
-        elif key == "worker_extra_args":
-            job[key] = shlex.split(value)
-        else:
-            job[key] = int(value) if key == "cores" and value.isdecimal() else value
-    return kb.Cluster(job=job, **{name: given[name] for name in ("workers", "scheduler", "queue")})
+    place = {name: given[name] for name in ("workers", "scheduler", "queue")}
+    return kb.Cluster(job=parse_job(given["job"] or ()), **place)
