@@ -16,7 +16,11 @@ def study(
     file: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="What to simulate.")],
     output: Annotated[Path | None, option("DIR", "The BIDS folder.", "--output", "-o")] = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Check the file, and give the scans, time and disk.")
+        bool,
+        typer.Option(
+            "--dry-run",
+            help="Check the file and every baseline, and give the scans, time and disk.",
+        ),
     ] = False,
     workers: cluster.Workers = None,
     scheduler: cluster.Scheduler = None,
@@ -38,7 +42,8 @@ def study(
     with common.running(threads=None, quiet=quiet, debug=debug):
         place = cluster.from_options(context.params)
         if dry_run:
-            _print_costs(kb.estimate_study(file), place)
+            costs = kb.estimate_study(file, output, cluster=place, seed=seed, force=force)
+            _print_costs(costs, place)
             return
         if output is None:
             raise InputError("Give a folder with -o, or --dry-run.")

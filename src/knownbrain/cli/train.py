@@ -7,7 +7,7 @@ import typer
 
 from knownbrain.cli import common
 from knownbrain.cli.common import option
-from knownbrain.core.errors import blame
+from knownbrain.core.errors import InputError, blame
 from knownbrain.core.text import parse_share
 
 
@@ -21,6 +21,12 @@ def train(
         ),
     ],
     output: Annotated[Path, option("WEIGHTS", "A .safetensors file.", "--output", "-o")],
+    entity: Annotated[
+        list[str] | None,
+        option(
+            "KEY=LABEL", "From BIDS folders, take only such scans, as in acq=mprage or ses=1,2."
+        ),
+    ] = None,
     pairs: Annotated[
         Literal["auto", "real", "simulated"],
         typer.Option(help="The cascade's follow-ups. auto takes real ones where there are any."),
@@ -88,6 +94,7 @@ def train(
             network,
             scans,
             output,
+            entities=_entities(entity or []),
             pairs=pairs,
             start=start,
             training=training,
@@ -100,3 +107,13 @@ def train(
         print(f"Weights of epoch {trained.best.number} of {len(trained.history)}: {output}")
         if trained.report:
             print(f"Report: {trained.report.absolute()}")
+
+
+def _entities(texts: list[str]) -> dict[str, list[str]]:
+    entities: dict[str, list[str]] = {}
+    for text in texts:
+        key, mark, labels = text.partition("=" if "=" in text else "-")
+        if not mark:
+            raise InputError(f"--entity {text}: Write it as KEY=LABEL, as in acq=mprage.")
+        entities.setdefault(key.strip(), []).extend(labels.split(","))
+    return entities

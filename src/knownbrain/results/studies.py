@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from knownbrain.anatomy.atlas import Atlas, Tissue
+from knownbrain.anatomy.segmentation import Segmentation
 from knownbrain.core.errors import InputError, blame, require_version
+from knownbrain.core.volumes import Labels
 from knownbrain.formats.writing import whole_file
 from knownbrain.results.truth import write_table
 
@@ -16,7 +19,8 @@ TEMPLATE = "template"  # the baseline of a sampled brain
 _RAW = {"image.nii.gz": "T1w.nii.gz"} | {
     f"dwi.{end}": f"dwi.{end}" for end in ("nii.gz", "bval", "bvec")
 }
-_IN_BIDS = {"labels.nii.gz": "dseg.nii.gz"} | {
+_CLASSES = {own: own.name if len(own.name) < 4 else own.name.lower() for own in Tissue}
+_IN_BIDS = {"labels.nii.gz": "dseg.nii.gz", "labels.tsv": "dseg.tsv"} | {
     f"{name}.nii.gz": f"label-{name.upper()}_probseg.nii.gz" for name in ("csf", "gm", "wm")
 }
 
@@ -34,8 +38,17 @@ class Layout:
         return self.hidden / "study.json"
 
     def manifest(self, subject: str) -> Path:
-        """It is there only if the subject is complete."""
+        """It is written last, and lists the subject's files."""
         return self.hidden / subject / f"{subject}_manifest.json"
+
+    def read_manifest(self, subject: str) -> dict[str, Any] | None:
+        """None if it is missing or damaged."""
+        try:
+            manifest = json.loads(self.manifest(subject).read_bytes())
+            ours = all(isinstance(name, str) for name in manifest["files"])
+            return manifest if ours and isinstance(manifest.get("bytes", {}), dict) else None
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
+            return None
 
     def truth(self, subject: str) -> Path:
         return self.hidden / subject / f"{subject}_truth.tsv"
@@ -70,6 +83,19 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+def write_label_table(path: Path, labels: Labels, atlas: Atlas) -> None:
+    """A dseg.tsv, without which BIDS takes 1, 2 and 3 for grey matter, white matter and CSF."""
+    # An atlas of names alone calls all its labels grey matter, and has an empty group of that.
+    has_classes = atlas.groups.get("gm") != ()
+    rows = []
+    for index in Segmentation.unchecked(labels, atlas).ids[1:].tolist():
+        label = atlas.labels.get(index)
+        known = label and label.classified and has_classes
+        kind = _CLASSES[label.tissue] if label and known else None
+        rows.append((index, label.name if label else str(index), kind))
+    write_rows(path, ("index", "name", "class"), rows)
 
 
 def write_rows(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:

@@ -1,10 +1,9 @@
 """Starting a study's folder, resuming in it, and the files that describe it as a whole."""
 
-import json
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +22,11 @@ from knownbrain.results.studies import (
 )
 from knownbrain.results.truth import join_truths
 from knownbrain.simulate.choices import DEFAULT_WARP
+from knownbrain.study.options import Baseline
 from knownbrain.study.plan import Subject
+from knownbrain.study.resuming import check_same_study, is_complete
 from knownbrain.study.spec import Spec
-from knownbrain.study.subject import drafts_of, is_complete
+from knownbrain.study.subject import drafts_of
 
 _BIDS_VERSION = "1.10.0"
 _RAW_README = """\
@@ -57,6 +58,21 @@ _OWN_FILES = (
 )
 
 
+def check_place(
+    layout: Layout, source: Path, subjects: list[Subject], checksum: str, *, force: bool
+) -> bool:
+    """Whether the study was begun there. A folder that holds anything else is refused."""
+    root = layout.root
+    if layout.record.exists():
+        if not force:
+            check_same_study(layout, source, subjects, checksum)
+        return True
+    if root.is_dir() and any(item.name not in DESKTOP_LITTER for item in root.iterdir()):
+        layout.read()
+    check_folder(root, force=False)
+    return False
+
+
 @contextmanager
 def opened(
     root: Path, source: Path, spec: Spec, subjects: list[Subject], checksum: str, *, force: bool
@@ -64,16 +80,7 @@ def opened(
     """The folder, new or as it was left, for this run alone."""
     layout = Layout(root)
     with explaining_write_errors(root):
-        if is_started := layout.record.exists():
-            if not force and layout.read()["checksum"] != checksum:
-                raise InputError(
-                    f"{root}: It holds another study, since {source.name} or one of its inputs has "
-                    "changed. Name a new folder, or give --force to start again."
-                )
-        elif root.is_dir() and any(item.name not in DESKTOP_LITTER for item in root.iterdir()):
-            layout.read()
-        else:
-            check_folder(root, force=False)
+        is_started = check_place(layout, source, subjects, checksum, force=force)
         if force or not is_started:
             if is_started:
                 with _locked(layout):
@@ -86,26 +93,12 @@ def opened(
             )
         with _locked(layout):
             _sweep(layout)
+            _describe(layout, source)
             drafts_of(layout).mkdir(exist_ok=True)
             try:
                 yield layout
             finally:
                 _sweep(layout)
-
-
-def as_begun(subjects: list[Subject], layout: Layout) -> list[Subject]:
-    """With the default renderer of the release that began the study, so that all are alike."""
-    if (render := layout.read().get("default_render", "resample")) == DEFAULT_WARP:
-        return subjects
-    chosen = [s for s in subjects if s.group.renderer == DEFAULT_WARP and not s.group.render]
-    if any(s.group.is_anatomical and not is_complete(layout, s.id) for s in chosen):
-        notify(
-            f"The study was begun when {render} was the default renderer, and is finished with "
-            f"it. Its scans show too little loss. --force starts again with {DEFAULT_WARP}.",
-            routine=False,
-        )
-    kept = {s.id: replace(s, group=s.group.model_copy(update={"render": render})) for s in chosen}
-    return [kept.get(subject.id, subject) for subject in subjects]
 
 
 @contextmanager
@@ -130,11 +123,8 @@ def _check_all_ours(layout: Layout) -> None:
     ours |= {layout.hidden / name[1:] for name in _NOT_BIDS if name.startswith("/")}
     for subject, own in layout.read()["subjects"].items():
         ours |= {layout.template(own["group"], f"{name}.nii.gz") for name in ("image", "labels")}
-        if (manifest := layout.manifest(subject)).is_file():
-            ours |= {
-                manifest,
-                *(layout.root / f for f in json.loads(manifest.read_bytes())["files"]),
-            }
+        files = (layout.read_manifest(subject) or {}).get("files", ())
+        ours |= {layout.manifest(subject), *(layout.root / name for name in files)}
     for path in layout.root.rglob("*"):
         if not (path.is_dir() or path in ours or path.name in DESKTOP_LITTER):
             raise InputError(
@@ -143,24 +133,35 @@ def _check_all_ours(layout: Layout) -> None:
             )
 
 
-def _start(
-    layout: Layout, source: Path, spec: Spec, subjects: list[Subject], checksum: str
-) -> None:
+def _describe(layout: Layout, source: Path) -> None:
+    """The files that are the same whichever subjects are there. Those that exist are left."""
     maker = {
         "BIDSVersion": _BIDS_VERSION,
         "GeneratedBy": [{"Name": "knownbrain", "Version": versions()["knownbrain"]}],
+    }
+    writers: dict[Path, Callable[[Path], object]] = {
+        layout.hidden / ".bidsignore": partial(write_text, text="\n".join(_NOT_BIDS) + "\n")
     }
     for folder, name, kind, readme in (
         (layout.root, "Simulated brain MRI", "raw", _RAW_README),
         (layout.hidden, "The truth of simulated brain MRI", "derivative", _HIDDEN_README),
     ):
-        write_json(folder / "dataset_description.json", {"Name": name, "DatasetType": kind} | maker)
-        write_text(folder / "README", readme)
-    write_text(layout.hidden / ".bidsignore", "\n".join(_NOT_BIDS) + "\n")
-    shutil.copyfile(source, layout.hidden / "study.toml")
+        content = {"Name": name, "DatasetType": kind} | maker
+        writers[folder / "dataset_description.json"] = partial(write_json, content=content)
+        writers[folder / "README"] = partial(write_text, text=readme)
+    writers[layout.hidden / "study.toml"] = partial(shutil.copyfile, source)
+    for path, write in writers.items():
+        if not (path.is_file() and path.stat().st_size):
+            write(path)
+
+
+def _start(
+    layout: Layout, source: Path, spec: Spec, subjects: list[Subject], checksum: str
+) -> None:
+    _describe(layout, source)
     record: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
     record |= {"checksum": checksum, "seed": spec.seed, "versions": versions()}
-    record["default_render"] = DEFAULT_WARP
+    record |= {"default_render": DEFAULT_WARP, "diffusion_follows": "anatomy"}
     record["subjects"] = {
         s.id: {
             "group": s.group.name,
@@ -173,6 +174,12 @@ def _start(
     write_json(layout.record, record)
 
 
+def _origin(baseline: Baseline | None) -> tuple[str | None, str | None]:
+    if baseline is None:
+        return None, None
+    return baseline.name, str(baseline.subject) if baseline.subject else None
+
+
 def write_tables(
     layout: Layout, spec: Spec, subjects: list[Subject], faults: dict[str, str]
 ) -> None:
@@ -183,17 +190,8 @@ def write_tables(
     write_rows(layout.root / "participants.tsv", ("participant_id", "site")[: 1 + shared], rows)
     write_rows(
         layout.hidden / "participants.tsv",
-        ("participant_id", "group", "site", "seed", "baseline"),
-        (
-            (
-                s.id,
-                s.group.name,
-                s.site,
-                s.seed,
-                s.baseline and str(s.baseline.image or s.baseline.subject),
-            )
-            for s in done
-        ),
+        ("participant_id", "group", "site", "seed", "baseline", "freesurfer"),
+        ((s.id, s.group.name, s.site, s.seed, *_origin(s.baseline)) for s in done),
     )
     with whole_file(layout.hidden / "truth.tsv") as draft:
         join_truths([layout.truth(subject.id) for subject in done], draft)

@@ -1,6 +1,5 @@
 """A group of a study file: whose brains it has, and what happens to them."""
 
-from pathlib import Path
 from typing import Annotated, Any, Self, cast
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -15,7 +14,7 @@ from knownbrain.simulate.choices import (
     WarpOrRenderer,
 )
 from knownbrain.simulate.series import as_times
-from knownbrain.study.baselines import in_bids_folder
+from knownbrain.study.baselines import BidsFolder, in_bids_folder
 from knownbrain.study.options import Baseline, Diffusion, Effects, Sphere, Thinning, Variability
 from knownbrain.study.values import File, Numbers, Rates, Table
 
@@ -44,11 +43,18 @@ class Group(Table):
     @classmethod
     def _from_a_folder(cls, given: Any, info: ValidationInfo) -> Any:
         context = info.context or {}
-        if not isinstance(given, str):
+        if not isinstance(given, str | dict):
             return given
+        table = {"bids": given} if isinstance(given, str) else given
+        if "bids" not in table:
+            raise InputError('Give a list in [ ], a BIDS folder, or { bids = "FOLDER", ... }.')
+        folder = BidsFolder.model_validate(table, context=context)
         if not context.get("check_files", True):
-            return [{"subject": given}]
-        return in_bids_folder(Path(context.get("folder", ".")) / Path(given).expanduser())
+            return [{"subject": folder.bids}]
+        chosen = context.setdefault("chosen", {})  # groups often share a folder
+        if (key := repr(folder)) not in chosen:
+            chosen[key] = in_bids_folder(folder)
+        return chosen[key]
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -74,6 +80,10 @@ class Group(Table):
             ),
             "Surfaces and fractions are for thinning. Give that too.": not self.thinning
             and any(b.white or b.pial or b.annot or b.fractions for b in self.baselines),
+            "Intensities come from rescans or from a renderer. Give one of them.": any(
+                b.rescans for b in self.baselines
+            )
+            and self.render not in (None, *LENDING_WARPS),
             "A like_mode needs a like.": any(b.like_mode and not b.like for b in self.baselines),
             "Thinning needs baselines with a subject, or with white and pial.": self.thinning
             and not (surfaces and all(surfaces)),

@@ -69,7 +69,13 @@ class Baseline(Table):
     def _has_a_scan(self) -> Self:
         if not (self.image or self.subject):
             raise InputError("Give an image, or a FreeSurfer folder as subject.")
+        if self.mask and self.fractions:
+            raise InputError("The fractions say what is inside the skull. Leave out the mask.")
         return self
+
+    @property
+    def name(self) -> str:
+        return str(self.image or self.subject)
 
 
 class Sphere(Table):

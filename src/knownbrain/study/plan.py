@@ -25,7 +25,7 @@ class Subject:
     id: str
     seed: int
     study_seed: int
-    group: Group  # without its baselines
+    group: Group  # with no baseline but its own
     turn: int  # its place in the group
     baseline: Baseline | None
     site: str | None
@@ -40,7 +40,6 @@ class Subject:
 def subjects_of(spec: Spec) -> list[Subject]:
     """In the order of their ids, which are dealt to the groups at random."""
     places = [(group, turn) for group in spec.groups for turn in range(group.count)]
-    bare = {group.name: group.model_copy(update={"baselines": []}) for group in spec.groups}
     digits, subjects = max(len(str(len(places))), 2), []
     for number, place in enumerate(np.random.default_rng(spec.seed).permutation(len(places)), 1):
         group, turn = places[place]
@@ -48,14 +47,15 @@ def subjects_of(spec: Spec) -> list[Subject]:
         # Sites shift after each round of the baselines, or a baseline would keep to one site.
         rounds = turn // np.lcm(len(baselines), len(sites)) if sites and baselines else 0
         site = sites[(turn + rounds) % len(sites)] if sites else None
+        own = [baselines[turn % len(baselines)]] if baselines else []
         subjects.append(
             Subject(
                 id=f"sub-{number:0{digits}d}",
                 seed=int(np.random.SeedSequence([spec.seed, number]).generate_state(1)[0]),
                 study_seed=spec.seed,
-                group=bare[group.name],
+                group=group.model_copy(update={"baselines": own}),
                 turn=turn,
-                baseline=baselines[turn % len(baselines)] if baselines else None,
+                baseline=own[0] if own else None,
                 site=site,
                 scanner=group.scanner.scanner(spec.sites.get(site or "")),
             )

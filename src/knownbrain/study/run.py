@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from knownbrain.appearance.scanner import check_seed
-from knownbrain.core.cluster import Cluster, as_cluster, run_tasks
+from knownbrain.core.cluster import Cluster, Outcome, as_cluster, run_tasks
 from knownbrain.core.errors import InputError, blame
-from knownbrain.core.notices import notify, progress
-from knownbrain.study.costs import Costs, check_blinding, costs_of
-from knownbrain.study.folder import as_begun, opened, write_tables
-from knownbrain.study.plan import checksum_of, subjects_of
-from knownbrain.study.spec import load_spec
-from knownbrain.study.subject import Task, is_complete, make_subject
+from knownbrain.core.notices import Doubt, notify, progress
+from knownbrain.core.queues import check_job
+from knownbrain.results.studies import Layout
+from knownbrain.study.checks import check_all, check_blinding, check_groups, tell_choices
+from knownbrain.study.costs import Costs, costs_of
+from knownbrain.study.folder import check_place, opened, write_tables
+from knownbrain.study.plan import Subject, checksum_of, subjects_of
+from knownbrain.study.resuming import as_begun, left_to_make
+from knownbrain.study.spec import Spec, load_spec
+from knownbrain.study.subject import Task, make_subject
 
-_MOST_NOTICES = 8
+_MOST_NOTICES, _MOST_WARNINGS = 8, 50
 
 
 @dataclass(frozen=True)
@@ -28,12 +32,58 @@ class StudyRun:
     failed: Mapping[str, str]  # what went wrong, by subject
 
 
-def estimate_study(study: str | os.PathLike[str]) -> Costs:
-    """Check a study file in full, and say what it will cost. Nothing is written."""
-    spec = load_spec(study)
+def estimate_study(
+    study: str | os.PathLike[str],
+    folder: str | os.PathLike[str] | None = None,
+    *,
+    cluster: Cluster | None = None,
+    seed: int | None = None,
+    force: bool = False,
+) -> Costs:
+    """Check a study as far as can be done without simulating, and say what it will cost.
+
+    Each baseline is read as the run reads it. Nothing is written, and no job is submitted.
+
+    Args:
+        study: The TOML file.
+        folder: Where it is to go, which must be new or hold this study.
+        cluster: Where it is to run. The options of a queue's jobs are checked.
+        seed: In place of the file's.
+        force: Whether the run will start again, in place of an earlier study.
+
+    Returns:
+        The costs of the whole study, whatever is already made.
+
+    Raises:
+        InputError: The file has faults, or some subject could not be made.
+    """
+    if (place := as_cluster(cluster)).queue:
+        check_job(place.queue, place.job)
+    spec, subjects = _planned(study, seed)
+    tell_choices(spec)
+    if folder is not None:
+        layout, source = Layout(_root(study, folder, force)), Path(study).expanduser()
+        check_place(layout, source, subjects, checksum_of(spec), force=force)
     with blame(os.fspath(study)):
-        check_blinding(spec)
+        check_all(subjects)
         return costs_of(spec)
+
+
+def _planned(study: str | os.PathLike[str], seed: int | None) -> tuple[Spec, list[Subject]]:
+    progress("Checking the study", 0)
+    if seed is not None:
+        check_seed(seed)
+    spec = load_spec(study)
+    spec = spec if seed is None else spec.model_copy(update={"seed": int(seed)})
+    check_blinding(spec)
+    return spec, subjects_of(spec)
+
+
+def _root(study: str | os.PathLike[str], folder: str | os.PathLike[str], force: bool) -> Path:
+    root = Path(folder).expanduser().resolve()
+    if force and Path(study).expanduser().resolve().is_relative_to(root):
+        raise InputError(f"{folder}: It holds the study file. Copy that elsewhere first.")
+    return root
 
 
 def run_study(
@@ -57,30 +107,26 @@ def run_study(
         threads: For each subject. By default, the workers share the cores.
         force: Start again, in place of an earlier study.
 
+    Returns:
+        How many subjects were made and kept, and who failed.
+
     Raises:
         InputError: The file has faults, or the folder holds something else. A subject who fails
             raises nothing, and is in `failed`.
     """
-    progress("Checking the study", 0)
-    place = as_cluster(cluster)
-    spec, root = load_spec(study), Path(folder).expanduser().resolve()
-    if seed is not None:
-        check_seed(seed)
-        spec = spec.model_copy(update={"seed": int(seed)})
-    if force and Path(study).expanduser().resolve().is_relative_to(root):
-        raise InputError(f"{folder}: It holds the study file. Copy that elsewhere first.")
+    place, root = as_cluster(cluster), _root(study, folder, force)
+    spec, subjects = _planned(study, seed)
+    tell_choices(spec, _MOST_NOTICES)
     with blame(os.fspath(study)):
-        check_blinding(spec)
-        memory, subjects = costs_of(spec).memory_bytes, subjects_of(spec)
+        check_groups(subjects)
+        memory = costs_of(spec).memory_bytes
     faults: dict[str, str] = {}
-    told: set[str] = set()
+    told: dict[bool, set[str]] = {True: set(), False: set()}
     with opened(
         root, Path(study).expanduser(), spec, subjects, checksum_of(spec), force=force
     ) as layout:
-        subjects = as_begun(subjects, layout)
-        tasks = {
-            s.id: Task(root, s, spec.fields) for s in subjects if not is_complete(layout, s.id)
-        }
+        left = as_begun(left_to_make(subjects, layout), layout)
+        tasks = {subject.id: Task(root, subject, spec.fields) for subject in left}
         outcomes = run_tasks(make_subject, tasks, place, bytes_each=memory, threads=threads)
         progress("Starting the workers", 0)
         try:
@@ -89,11 +135,22 @@ def run_study(
                 if outcome.fault:
                     faults[outcome.key] = outcome.fault
                     notify(f"{outcome.key} failed: {outcome.fault}", routine=False)
-                for text in (text for text in outcome.notices if text not in told):
-                    if len(told) < _MOST_NOTICES:
-                        told.add(text)
-                        notify(f"{outcome.key}: {text}")
+                _pass_on(outcome, told)
         finally:
             outcomes.close()  # type: ignore[attr-defined]
             write_tables(layout, spec, subjects, faults)
     return StudyRun(root, len(tasks) - len(faults), len(subjects) - len(tasks), faults)
+
+
+def _pass_on(outcome: Outcome, told: dict[bool, set[str]]) -> None:
+    """Each of a subject's notices once, and only the first few of either kind."""
+    for text in outcome.notices:
+        routine = not isinstance(text, Doubt)
+        most, seen = _MOST_NOTICES if routine else _MOST_WARNINGS, told[routine]
+        if text in seen or len(seen) > most:
+            continue
+        seen.add(text)
+        if len(seen) <= most:
+            notify(f"{outcome.key}: {text}", routine=routine)
+        elif not routine:
+            notify("Further warnings are only in the subjects' manifests.", routine=False)

@@ -7,15 +7,15 @@ from typing import Any, cast
 import numpy as np
 
 from knownbrain.atrophy.prescription import Rate, Sphere
+from knownbrain.core.errors import InputError
 from knownbrain.core.volumes import Field
 from knownbrain.diffusion.pathology import Pathology
-from knownbrain.fields.motion import Motion
 from knownbrain.formats.subjects import SubjectFolder
-from knownbrain.results.poses import between
 from knownbrain.results.result import Result, Scan
 from knownbrain.results.studies import TEMPLATE
 from knownbrain.results.truth import Truth
 from knownbrain.simulate.atrophy import simulate_atrophy
+from knownbrain.simulate.cortices import MOST_THINNING_MM
 from knownbrain.simulate.dwi.recipe import simulate_dwi
 from knownbrain.simulate.like import Like
 from knownbrain.simulate.thin import simulate_thinning
@@ -62,9 +62,9 @@ def _share(subject: Subject, what: str, shares: Any) -> float:
     return share if shares.values else float(np.clip(share, -_LARGEST_DRAW, _LARGEST_DRAW))
 
 
-def _changes(subject: Subject) -> list[Any]:
-    group, own = subject.group, subject.baseline
-    changes: list[Any] = [Like(own.like, mode=own.like_mode)] if own and own.like else []
+def rates_of(subject: Subject) -> list[Rate | Sphere]:
+    """As the subject draws them."""
+    group, changes = subject.group, list[Rate | Sphere]()
     for region, rates in group.rates.items():
         onset = rates.onset or group.onset
         start = (
@@ -75,14 +75,33 @@ def _changes(subject: Subject) -> list[Any]:
         changes.append(
             Sphere(sphere.centre, sphere.radius, _share(subject, f"sphere {n}", sphere.rate))
         )
-    return changes or [Rate("brain", 0)]
+    return changes
 
 
-def scan_and_labels(baseline: Baseline) -> tuple[Any, Any]:
+def _changes(subject: Subject) -> list[Any]:
+    own = subject.baseline
+    likes = [Like(own.like, mode=own.like_mode)] if own and own.like else []
+    return [*likes, *rates_of(subject)] or [Rate("brain", 0)]
+
+
+def levels_of(subject: Subject) -> list[float]:
+    """Of thinning, in mm, as the subject draws them."""
+    thinning = subject.group.thinning
+    assert thinning is not None
+    scale = max(subject.draw("thinning", thinning.scale), 0)
+    if (deepest := scale * max(thinning.levels)) > MOST_THINNING_MM:
+        raise InputError(
+            f"A scale of {scale:g} makes a level of {deepest:g} mm. Keep it to {MOST_THINNING_MM}."
+        )
+    return [scale * level for level in thinning.levels]
+
+
+def inputs_of(baseline: Baseline) -> tuple[Any, dict[str, Any]]:
+    """The scan, and the arguments with which the recipes and `load_subject` read its anatomy."""
     folder = baseline.subject and SubjectFolder.at(baseline.subject)
-    return baseline.image or (folder and folder.scan()), baseline.seg or (
-        folder and folder.segmentation()
-    )
+    seg = baseline.seg or (folder and folder.segmentation())
+    options = {"seg": seg, "label_table": baseline.label_table, "mask": baseline.mask}
+    return baseline.image or (folder and folder.scan()), options
 
 
 def anatomy_of(subject: Subject) -> Series | None:
@@ -95,22 +114,15 @@ def anatomy_of(subject: Subject) -> Series | None:
         return Series(subject, sample_variability(**dict(group.variability), **common), 1, "anat")
     if own is None:
         return None
-    image, seg = scan_and_labels(own)
-    common |= {
-        "seg": seg,
-        "label_table": own.label_table,
-        "mask": own.mask,
-        "render": group.renderer,
-    }
+    image, options = inputs_of(own)
+    common |= options | {"render": group.renderer}
     if thinning := group.thinning:
         common |= {
             name: getattr(own, name) for name in ("subject", "white", "pial", "annot", "fractions")
         }
         common |= {} if thinning.taper is None else {"taper": thinning.taper}
-        levels = max(subject.draw("thinning", thinning.scale), 0) * np.array(thinning.levels)
-        result = simulate_thinning(
-            image, levels=levels.tolist(), regions=thinning.regions, **common
-        )
+        levels = levels_of(subject)
+        result = simulate_thinning(image, levels=levels, regions=thinning.regions, **common)
     else:
         result = simulate_atrophy(
             image,
@@ -124,12 +136,15 @@ def anatomy_of(subject: Subject) -> Series | None:
 
 
 def pull_of(scan: Scan) -> Field:
-    """From a session to the baseline or template, in whose space the tensors lie."""
-    grid, anatomy = scan.image.grid, scan.extras.get("anatomy_backward")
-    if scan.pose is not None:  # the tensors lie where the input does, and the baseline does not
-        return between(grid, scan.pose, cast(Field | None, anatomy), Motion())
-    field: Any = scan.extras.get("template_backward", scan.backward)
-    return field or Field(np.zeros((*grid.shape, 3), np.float32), grid)
+    """From a session's anatomy to the input or template, in whose space the tensors lie.
+
+    `backward` also holds the T1's pose and distortion wherever a scan has `anatomy_backward`.
+    """
+    for name in ("template_backward", "anatomy_backward"):
+        if name in scan.extras:
+            return cast(Field, scan.extras[name])
+    grid = scan.extras.get("anatomy_labels", scan.image).grid
+    return scan.backward or Field(np.zeros((*grid.shape, 3), np.float32), grid)
 
 
 def diffusion_of(subject: Subject, spec: Diffusion, warps: list[Any]) -> Series:

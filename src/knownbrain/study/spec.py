@@ -63,10 +63,13 @@ def load_spec(path: str | os.PathLike[str], *, check_files: bool = True) -> Spec
             return Spec.model_validate(content, context=context)
         except ValidationError as error:
             faults = list(dict.fromkeys(map(_in_words, error.errors())))
-        more = [f"and {len(faults) - _MOST_FAULTS} more"] * (len(faults) > _MOST_FAULTS)
-        raise InputError(
-            "\n  ".join([*["It needs mending:"] * (len(faults) > 1), *faults[:_MOST_FAULTS], *more])
-        )
+        raise as_one_error(faults)
+
+
+def as_one_error(faults: list[str]) -> InputError:
+    more = [f"and {len(faults) - _MOST_FAULTS} more"] * (len(faults) > _MOST_FAULTS)
+    lines = [*["It needs mending:"] * (len(faults) > 1), *faults[:_MOST_FAULTS], *more]
+    return InputError("\n  ".join(lines))
 
 
 def _in_words(fault: Any) -> str:
@@ -76,7 +79,7 @@ def _in_words(fault: Any) -> str:
     if fault["type"] == "string_pattern_mismatch":
         text = "Give a name of up to 61 letters, digits, spaces, - and _."
     if fault["type"] == "extra_forbidden":
-        tables = (*Table.__subclasses__(), Rates)
+        tables: Any = (*Table.__subclasses__(), Rates)
         keys = {key for table in tables for key in table.model_fields} - {steps[-1]}
         near = difflib.get_close_matches(str(steps[-1]), sorted(keys), 1)
         text = "There is no such key here." + (f" Did you mean {near[0]}?" if near else "")

@@ -10,9 +10,10 @@ from knownbrain.core.volumes import Field
 from knownbrain.formats.warps import save_field
 from knownbrain.formats.writing import explaining_write_errors
 from knownbrain.results.result import Scan, save_part
-from knownbrain.results.studies import TEMPLATE, Layout, write_json, write_rows
+from knownbrain.results.studies import TEMPLATE, Layout, write_json, write_label_table, write_rows
 from knownbrain.results.truth import Truth, write_truth
 from knownbrain.study.plan import Subject
+from knownbrain.study.resuming import is_complete
 from knownbrain.study.sessions import Series, anatomy_of, diffusion_of, pull_of
 
 
@@ -27,10 +28,6 @@ def drafts_of(layout: Layout) -> Path:
     return layout.hidden / ".partial"
 
 
-def is_complete(layout: Layout, subject: str) -> bool:
-    return layout.manifest(subject).is_file() and (layout.root / subject).is_dir()
-
-
 def make_subject(task: Task) -> None:
     layout, name = Layout(task.root), task.subject.id
     if is_complete(layout, name):  # by a worker that died before it could say so
@@ -40,24 +37,39 @@ def make_subject(task: Task) -> None:
         draft.root.mkdir()
         try:
             _write(task, draft, layout)
-            # The scans go last, so that no tool ever finds a subject who has no truth.
-            for made, place in ((draft.hidden, layout.hidden), (draft.root, layout.root)):
-                if (place / name).exists():
-                    (place / name).rename(made / "replaced")
-                (made / name).rename(place / name)
+            _put_in_place(name, draft, layout)
         finally:
             shutil.rmtree(draft.root, ignore_errors=True)
 
 
+def _put_in_place(name: str, draft: Layout, layout: Layout) -> None:
+    """The scans go last, so that no tool ever finds a subject who has no truth."""
+    pairs = ((draft.hidden / name, layout.hidden / name), (draft.root / name, layout.root / name))
+    if not any(place.exists() for _, place in pairs):
+        for made, place in pairs:
+            made.rename(place)
+        return
+    # File by file, since the user may have put others there. The manifest makes it whole.
+    layout.manifest(name).unlink(missing_ok=True)
+    files = [path for made, _ in pairs for path in made.rglob("*") if path.is_file()]
+    for path in sorted(files, key=lambda path: path == draft.manifest(name)):
+        (place := layout.root / path.relative_to(draft.root)).parent.mkdir(
+            parents=True, exist_ok=True
+        )
+        path.replace(place)
+
+
 def _write(task: Task, draft: Layout, layout: Layout) -> None:
-    subject, warps, made = task.subject, [], []
+    subject, warps, made, templates = task.subject, [], [], list[Path]()
     if anatomy := anatomy_of(subject):
         made.append(anatomy)
         for name, scan in anatomy.scans():
             if name == TEMPLATE:
-                _write_template(scan, subject, layout)
+                templates = _write_template(scan, subject, layout)
                 continue
             _write_scan(scan, name, "anat", draft, task.fields)
+            if scan.labels and (atlas := anatomy.result._atlas):
+                write_label_table(draft.file(name, "labels.tsv"), scan.labels, atlas)
             if subject.group.diffusion:
                 warps.append(draft.root / f"{name}.nii")
                 save_field(pull_of(scan), warps[-1])
@@ -75,7 +87,9 @@ def _write(task: Task, draft: Layout, layout: Layout) -> None:
         )
     folders = (draft.root / subject.id, draft.hidden / subject.id)
     files = sorted(p.relative_to(draft.root).as_posix() for f in folders for p in f.rglob("*.*"))
-    record = {"files": files} | {series.kind: _record(series) for series in made}
+    sizes = {name: (draft.root / name).stat().st_size for name in files}
+    sizes |= {path.relative_to(layout.root).as_posix(): path.stat().st_size for path in templates}
+    record = {"files": files, "bytes": sizes} | {series.kind: _record(series) for series in made}
     write_json(draft.manifest(subject.id), record)
 
 
@@ -97,9 +111,11 @@ def _write_scan(scan: Scan, name: str, kind: str, draft: Layout, fields: bool) -
             save_part(part, draft.file(name, file, kind))
 
 
-def _write_template(scan: Scan, subject: Subject, layout: Layout) -> None:
+def _write_template(scan: Scan, subject: Subject, layout: Layout) -> list[Path]:
     """Once for the group, by its first subject, whose scanner's effects it has."""
-    if subject.turn == 0:
-        for file, part in scan.parts().items():
-            (path := layout.template(subject.group.name, file)).unlink(missing_ok=True)
-            save_part(part, path)
+    parts = scan.parts() if subject.turn == 0 else {}
+    paths = [layout.template(subject.group.name, file) for file in parts]
+    for path, part in zip(paths, parts.values(), strict=True):
+        path.unlink(missing_ok=True)
+        save_part(part, path)
+    return paths

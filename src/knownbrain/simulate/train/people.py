@@ -11,7 +11,8 @@ import numpy as np
 from knownbrain.core.arguments import as_list
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
-from knownbrain.formats.bids import t1_scans
+from knownbrain.formats.bids import participants_of, passed_over
+from knownbrain.formats.bids_names import Entities, Filter
 from knownbrain.formats.raw import describe, require_file
 from knownbrain.formats.tables import read_table
 from knownbrain.formats.volumes import VolumeSource
@@ -30,12 +31,16 @@ class Visit:
     mask: VolumeSource | None = None
 
 
-def people_of(scans: Scans) -> list[list[Visit]]:
+def people_of(scans: Scans, entities: Entities | None = None) -> list[list[Visit]]:
     """Each person's visits, in order. A lone scan is a person; an id counts in its own list."""
+    wanted = Filter.of(entities)
+    items = [] if isinstance(scans, Mapping) else as_list(scans)
+    if wanted.labels and not any(map(_is_folder, items)):
+        raise InputError("Entities choose among the scans of a BIDS folder. Give one, or none.")
     if isinstance(scans, Mapping):
         visits = [Visit(str(who), scan) for who, own in scans.items() for scan in as_list(own)]
     else:
-        visits = [visit for n, item in enumerate(as_list(scans)) for visit in _visits(item, n)]
+        visits = [visit for n, item in enumerate(items) for visit in _visits(item, n, wanted)]
     if not visits:
         raise InputError("There is no scan to train on. Give scans, a BIDS folder or a list.")
     people: dict[str, list[Visit]] = {}
@@ -54,14 +59,26 @@ def people_of(scans: Scans) -> list[list[Visit]]:
     return list(people.values())
 
 
-def _visits(source: VolumeSource, number: int) -> list[Visit]:
+def _is_folder(source: VolumeSource) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).expanduser().is_dir()
+
+
+def _in_bids_folder(folder: Path, wanted: Filter) -> list[Visit]:
+    visits = []
+    for person in participants_of(folder, wanted):
+        paths = [scan.path for scan in person.series()]
+        names = ", ".join(path.name for path in paths)
+        notify(f"{folder}: Of {person.name}, it takes {names}.{passed_over(person, wanted)}")
+        visits += [Visit(f"{folder}: {person.name}", path) for path in paths]
+    return visits
+
+
+def _visits(source: VolumeSource, number: int, wanted: Filter) -> list[Visit]:
     if not isinstance(source, str | os.PathLike):
         return [Visit(f"scan {number + 1}", source)]
     path = Path(source).expanduser()
     if path.is_dir():
-        return [
-            Visit(f"{path}: {who}", scan) for who, own in t1_scans(path).items() for scan in own
-        ]
+        return _in_bids_folder(path, wanted)
     if not path.name.lower().endswith(_LISTS):
         return [Visit(str(path), path)]
     visits = []

@@ -12,6 +12,7 @@ from knownbrain.appearance.scanner import check_seed
 from knownbrain.core.errors import InputError, require_choice
 from knownbrain.core.notices import notify, progress
 from knownbrain.core.threads import use_threads
+from knownbrain.formats.bids_names import Entities
 from knownbrain.results.manifest import fingerprint, versions
 from knownbrain.simulate.train.material import material_of
 from knownbrain.simulate.train.people import Scans, Visit, held_out, people_of
@@ -35,6 +36,7 @@ def train(
     scans: Scans,
     output: str | os.PathLike[str],
     *,
+    entities: Entities | None = None,
     pairs: Pairs = "auto",
     start: str | os.PathLike[str] | None = None,
     training: Training | None = None,
@@ -50,6 +52,8 @@ def train(
         network: `cascade` or `gan`.
         scans: Scans of different people, BIDS folders and lists, or `{person: [scans]}`.
         output: The weights' file. The checkpoint and the report go into `OUTPUT.work`.
+        entities: The labels that scans from BIDS folders may have, such as
+            `{"acq": "mprage", "ses": ["1", "2"]}`. `""` is a name without that entity.
         pairs: What the cascade learns from. `auto` takes real pairs of those who have several
             scans, and simulates the follow-ups of the others.
         start: Weights to fine-tune, or `"starter"` for those that knownbrain ships.
@@ -59,6 +63,9 @@ def train(
         threads: By default, all the cores that the process may use.
         force: Replace earlier weights, and start again if the checkpoint is another training's.
         report: Write the losses and the validation pictures after each epoch.
+
+    Returns:
+        The files that were written, and the losses of each epoch.
 
     Raises:
         InputError: An input cannot be used.
@@ -77,7 +84,7 @@ def train(
     start = starter_weights(network) if start == "starter" else start
     first = None if start is None else load_weights(start, network)
     options, design = settled(training, network, first.design if first else None)
-    place, people = device_of(device), people_of(scans)
+    place, people = device_of(device), people_of(scans, entities)
     if pairs == "real" and design.sees_baseline:
         people = _with_rescans(people)
     held = held_out(len(people), options.validation, seed)
