@@ -119,6 +119,7 @@ def test_a_later_whole_plain_scan_is_taken_before_another_kind(name, options, ca
         ("part-mag", {"ImageType": ["ORIGINAL", "PRIMARY", "M"]}, "part-imag", {}),
         ("rec-rms", {"ContrastBolusIngredient": "NONE"}, "echo-1", {}),
         ("acq-uni", {}, "acq-inv1", {}),
+        ("acq-standard", {}, "acq-headmotion1", {}),
         ("acq-z", {"voxel": 4}, "acq-a", {}),
         ("acq-z", {}, "acq-a", {"mm": (176, 240, 120), "voxel": 4}),
         ("acq-z", {}, "acq-a", {"ImageType": ["DERIVED", "PRIMARY", "MPR"]}),
@@ -310,6 +311,15 @@ def test_a_freesurfer_folder_that_was_not_fetched_is_told_of(caplog):
     (folder / "aseg.mgz").symlink_to("../.git/annex/objects/ab")
     assert taken() == [("sub-1", None)]
     assert "not fetched" in "".join(warnings(caplog))
+
+
+def test_subjects_may_link_to_one_folder():
+    recon("elsewhere", scan("sub-1", 1))
+    scan("sub-2", 1)
+    (folder := Path("bids/derivatives/freesurfer")).mkdir(parents=True)
+    for name, target in (("sub-1", "../../elsewhere"), ("sub-2", "../../elsewhere"), ("up", "..")):
+        (folder / name).symlink_to(target)
+    assert taken() == [(f"sub-{n}", f"derivatives/freesurfer/sub-{n}") for n in (1, 2)]
 
 
 def test_a_choice_has_the_checksum_of_the_same_list():

@@ -15,6 +15,7 @@ import knownbrain as kb
 from knownbrain.core.cluster import Outcome
 from knownbrain.core.notices import collect_notices, notify
 from knownbrain.results.studies import Layout
+from knownbrain.simulate.dwi.warps import each_scans_warp
 from knownbrain.simulate.inputs import read_label_table
 from knownbrain.study import rehearsal, run as running
 from knownbrain.study.plan import subjects_of
@@ -105,6 +106,17 @@ def test_each_dseg_has_a_table_of_its_ids(baseline, wanted):
         assert wanted.items() <= found.items()
     atlas = read_label_table(first.with_name("sub-01_ses-00_dseg.tsv"))
     assert {n: (atlas.labels[n].name, atlas.labels[n].tissue.name) for n in wanted} == wanted
+
+
+def test_a_result_lends_diffusion_its_anatomy_without_the_distortion():
+    options = {"seg": "seg.mgz", "rates": {"wm": 0}, "render": "resample"}
+    result = kb.simulate_atrophy("t1.nii.gz", scanner=kb.Scanner(distortion="3%"), **options)
+    assert np.abs(result.scans[1].backward.data).max() > 0.1
+    (held,), (saved,) = (
+        each_scans_warp([own], 1, [1]) for own in (result, result.save("r", report=False))
+    )
+    assert not held.data.any()
+    assert not kb.load_field(saved).data.any()
 
 
 def test_a_resumed_study_makes_lost_files_again_and_keeps_the_users(caplog):

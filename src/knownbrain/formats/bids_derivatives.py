@@ -52,12 +52,13 @@ def recons_in(places: Sequence[Path], subjects: Collection[str]) -> dict[str, li
     """By subject, such as sub-01, and the most complete and direct first."""
     found = defaultdict(list)
     for place in places:
-        for path in _walk(place, _DEEPEST, set()):
+        for path in _walk(place, ()):
             where = Path(place.name, path.relative_to(place)).as_posix()
             # In X.long.BASE, only X says whose it is.
             own, long, _ = where.partition(".long.")
             labels = _SUBJECT.findall(own) or re.split(r"[_.]", path.name)[:1]
-            if (name := f"sub-{labels[-1]}") in subjects:
+            name = path.name if path.name in subjects else f"sub-{labels[-1]}"
+            if name in subjects:
                 session = next(reversed(_SESSION.findall(own)), None)
                 found[name].append(Recon(path, session, bool(long)))
     for recons in found.values():
@@ -78,18 +79,17 @@ def _rank(recon: Recon) -> tuple[bool, ...]:
     )
 
 
-def _walk(folder: Path, depth: int, seen: set[Path]) -> Iterator[Path]:
+def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
     try:
-        if (real := folder.resolve()) in seen:
+        if (real := folder.resolve()) in above:
             return
-        seen.add(real)
         with os.scandir(folder) as entries:
             names = sorted(entry.name for entry in entries if entry.is_dir())
     except (OSError, RuntimeError):  # it is not there, is closed to us, or is a loop of links
         return
     if "mri" in names and any(p.suffix == ".mgz" for p in (folder / "mri").glob("*")):
         yield folder
-    elif depth:
+    elif len(above) < _DEEPEST:
         for name in names:
             if not _NOT_THERE.fullmatch(name):
-                yield from _walk(folder / name, depth - 1, seen)
+                yield from _walk(folder / name, (*above, real))

@@ -26,7 +26,9 @@ _NO_AGENT = re.compile(
 _AGENT = re.compile(r"\b((post ?|with ?|w )contrast|(post)?(gado?|gadolinium|gd)|ce|km)\b|\+ ?c\b")
 _BEFORE_AGENT = re.compile(r"\b(pre|no|non|without|wo|w o|ohne|sans)\b")
 _LOCALISER = re.compile(r"\bloc\b|locali[sz]er|scout|survey|\bsetter\b|\bvnavs? setter")
-_SECOND_BEST = re.compile(r"\b(post|inv ?[12]?|brain only|stripped|reformat\w*|bad|motion)\b")
+_SECOND_BEST = re.compile(
+    r"\b(post|inv ?[12]?|stripped|reformat\w*|bad)\b|(?<!no)(?<!no )motion(?! ?corr)"
+)
 _NOT_MAGNITUDE = {"P", "PHASE", "R", "REAL", "I", "IMAGINARY"}
 
 
@@ -141,7 +143,7 @@ def _names_agent(text: object) -> bool:
 
 
 def _is_second_best(scan: T1) -> bool:
-    """Usable, but resampled, stripped, a single inversion of MP2RAGE, or perhaps enhanced."""
+    """Usable, but resampled, stripped, shaken, a single inversion of MP2RAGE, or perhaps enhanced."""
     return (
         bool({"space", "inv"} & set(scan.entities))
         or scan.entities.get("desc") == "brain"
