@@ -143,7 +143,7 @@ def _names_agent(text: object) -> bool:
 
 
 def _is_second_best(scan: T1) -> bool:
-    """Usable, but resampled, stripped, shaken, a single inversion of MP2RAGE, or perhaps enhanced."""
+    """Resampled, stripped, shaken, a single inversion of MP2RAGE, or perhaps enhanced."""
     return (
         bool({"space", "inv"} & set(scan.entities))
         or scan.entities.get("desc") == "brain"
