@@ -61,10 +61,15 @@ def test_tissue_that_is_taken_away_is_drawn_as_csf_through_the_point_spread(as_c
     )
 
 
-def test_maps_in_the_wrong_order_or_scale_are_refused():
+def test_maps_in_another_order_give_the_same_scan():
+    csf, gm, wm = HEAD["fractions"]
+    for triple in ([gm, wm, csf], [wm, gm, csf], [gm, csf, wm], [csf, wm, gm]):
+        np.testing.assert_allclose(render(triple, baseline_fractions=triple), render(), atol=1e-3)
+
+
+def test_maps_in_the_wrong_scale_are_refused():
     csf, gm, wm = HEAD["fractions"]
     cases = {
-        "in that order": [[gm, wm, csf], [wm, gm, csf], [gm, csf, wm], [csf, wm, gm]],
         "from 0 to 1": [[csf, kb.Image(255 * gm.data, GRID), wm]],
         "sum to as much as 2": [[csf, gm, gm]],
     }

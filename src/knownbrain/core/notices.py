@@ -11,6 +11,10 @@ _topic = ContextVar("topic", default="")
 _hushed = ContextVar("hushed", default=False)
 
 
+class Doubt(str):
+    """A collected notice that is not routine."""
+
+
 def notify(text: str, *, routine: bool = True) -> None:
     """Tell of a choice made for the user. One that is not routine may point to a mistake."""
     if _hushed.get():
@@ -18,7 +22,7 @@ def notify(text: str, *, routine: bool = True) -> None:
     if (topic := _topic.get()) not in text:
         text = f"{topic}: {text}"
     if (notices := _collected.get()) is not None:
-        notices.append(text)
+        notices.append(text if routine else Doubt(text))
     log.warning("%s", text, extra={"routine": routine})
 
 

@@ -10,6 +10,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from knownbrain.anatomy.atlas import Atlas
 from knownbrain.core.diffusion import Dwi
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import progress
@@ -121,6 +122,7 @@ class Result(Output):
     scans: Sequence[Scan]
     truth: tuple[Truth, ...]
     manifest: Mapping[str, Any]
+    _atlas: Atlas | None = None  # what the ids of its labels were taken to mean; it is not saved
 
     def save(
         self,

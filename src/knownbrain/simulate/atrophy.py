@@ -194,7 +194,7 @@ def simulate_atrophy(
     }
     manifest |= {"renderer": drawn} if drawn else {}
     scans = Scans([acquisition.baseline, *(partial(p.scan, acquisition, threads) for p in points)])
-    return Result(scans=scans, truth=truth, manifest=manifest)
+    return Result(scans=scans, truth=truth, manifest=manifest, _atlas=subject.segmentation.atlas)
 
 
 def _plan(

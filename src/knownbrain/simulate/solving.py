@@ -9,7 +9,7 @@ import numpy as np
 
 from knownbrain.atrophy.biomechanical import BiomechanicalModel, Diagnostic, Scheme
 from knownbrain.atrophy.frame import Solution
-from knownbrain.atrophy.medium import Medium
+from knownbrain.atrophy.medium import Compartments, Medium
 from knownbrain.atrophy.prescription import Prescription
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
@@ -57,6 +57,14 @@ def solve_series(
             with nullcontext() if times == [1] else blame(f"At time {time:g}"):
                 point = take(n, time, solve(loss), loss, exact=scheme == "exact", spool=spool)
         yield point, loss
+
+
+def check_deliverable(times: list[float], prescription: Prescription, medium: Medium) -> None:
+    """Refuse what every model would refuse before it solves."""
+    compartments, losses = Compartments(medium), prescription.losses(times)
+    for time, loss in zip(times, _deliverable(losses, medium, "exact"), strict=True):
+        with nullcontext() if times == [1] else blame(f"At time {time:g}"):
+            compartments.check(loss)
 
 
 def _deliverable(

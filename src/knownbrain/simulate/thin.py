@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from knownbrain.anatomy.atlas import TISSUE_LABELS
 from knownbrain.appearance.scanner import Preset, Scanner, as_scanner, check_seed
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import collect_notices, notify, progress
@@ -164,7 +165,8 @@ def simulate_thinning(
     }
     follow_ups = (partial(series.follow_up, each, threads) for each in measured)
     scans = Scans([partial(series.baseline, threads), *follow_ups])
-    return Result(scans=scans, truth=qualified(truth, look), manifest=manifest)
+    atlas = TISSUE_LABELS if segmentation is None else segmentation.atlas
+    return Result(scans=scans, truth=qualified(truth, look), manifest=manifest, _atlas=atlas)
 
 
 def _as_levels(levels: Any) -> list[float]:

@@ -17,7 +17,6 @@ from knownbrain.fields.warp import resample
 from knownbrain.formats.raw import Source, describe
 from knownbrain.formats.warps import Convention, load_field
 from knownbrain.results.manifest import read_manifest
-from knownbrain.results.poses import FORWARD_FILE
 from knownbrain.results.result import Result, load_result
 
 WarpSource: TypeAlias = Source | Field | Result
@@ -110,11 +109,12 @@ def _fields_of(source: Any) -> list[Source | Field]:
             "follow-ups' template_backward fields.",
             routine=False,
         )
-    # Where the baseline has a pose too, only the anatomy's field leads to the input's space.
+    # Where a scan has the anatomy's field too, `backward` holds the T1's pose and distortion.
     if isinstance(source, Result):
         made: Any = (source.scans[int(n)] for n in scans)
-        return [s.backward if s.pose is None else s.extras["anatomy_backward"] for s in made]
-    name = "anatomy_backward" if f"00/{FORWARD_FILE}" in manifest["files"] else "backward"
+        return [s.extras.get("anatomy_backward", s.backward) for s in made]
+    posed = f"{scans[0]}/anatomy_backward.nii.gz" in manifest["files"]
+    name = "anatomy_backward" if posed else "backward"
     return [Path(source).expanduser() / n / f"{name}.nii.gz" for n in scans]
 
 

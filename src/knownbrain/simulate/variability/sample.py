@@ -162,6 +162,7 @@ def sample_variability(
         scans=Scans([partial(_made, maker, threads) for maker in makers]),
         truth=(*truth, *(row for follow_up in later for row in follow_up.truth)),
         manifest=manifest,
+        _atlas=subject.segmentation.atlas,
     )
 
 
