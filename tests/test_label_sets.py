@@ -218,6 +218,13 @@ def test_the_most_specific_dseg_table_is_read(tmp_path):
     assert read(save(folder / "sub-01_desc-aseg_dseg.nii", ASEG)).atlas.title == FREESURFER.title
 
 
+@pytest.mark.parametrize("text", ["index\tname\n1\ta\n2\tb\n3\tc\n", "no table\nat all here now\n"])
+def test_a_useless_dseg_table_does_not_stop_known_labels(text, tmp_path, caplog):
+    (tmp_path / "dseg.tsv").write_text(text)
+    assert (read(save(tmp_path / "dseg.nii", TISSUES)).tissues() == TISSUES).all()
+    assert "not used" in caplog.text
+
+
 @pytest.mark.parametrize(
     "text",
     [

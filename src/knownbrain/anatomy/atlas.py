@@ -129,6 +129,11 @@ class Atlas:
         """The ids of one of the groups that every atlas has. There may be none."""
         return self._groups[name]
 
+    @property
+    def classified(self) -> list[int]:
+        """The ids whose tissue class is known."""
+        return [n for n, label in self.labels.items() if label.classified]
+
     def named(self, pattern: str) -> frozenset[int]:
         return self._select(list(Tissue), pattern)
 

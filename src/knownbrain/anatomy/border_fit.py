@@ -11,7 +11,7 @@ from knownbrain.core.volumes import Image
 
 #: Under this radius of its borders, a label image is a phantom or a single structure.
 BRAIN_RADIUS_MM = 35
-# A brain's own labels reach 0.53 to 0.78 on a T1, and another person's 0.03 to 0.23.
+# A brain's own labels reach 0.49 to 0.82 on a T1, and another person's 0.03 to 0.23.
 _SURE, _DOUBTFUL, _LEAST = 0.4, 0.27, 0.08
 # A low coherence still shows a fit, as on a FLAIR, if most of it is lost a few voxels away.
 _PEAKED, _ASIDE = 0.35, 4

@@ -51,7 +51,7 @@ class Segmentation:
                 "2 GM, 3 WM) nor those of FreeSurfer, ANTs, MUSE or Neuromorphometrics. Describe "
                 "them with --label-table (id, name, class)."
             )
-        unknown = ~np.isin(ids, [0, *(n for n, known in atlas.labels.items() if known.classified)])
+        unknown = ~np.isin(ids, [0, *atlas.classified])
         if counts[unknown].sum() > (1 - KNOWN_FRACTION) * counts[1:].sum():
             raise InputError(
                 f"The ids {some(ids[unknown].tolist())} have no class in {atlas.title}. Give "

@@ -1,6 +1,7 @@
 """Tables that give each id a name and a tissue class."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from knownbrain.anatomy.atlas import Atlas, Label, Tissue, parse_tissue
 from knownbrain.anatomy.label_sets import KNOWN_FRACTION, parcellation
 from knownbrain.anatomy.name_classes import class_by_name
 from knownbrain.anatomy.region_names import region_key
-from knownbrain.anatomy.tissue_order import BIDS_LABELS, as_tissue_labels
+from knownbrain.anatomy.tissue_order import BIDS_LABELS, MOST_TISSUE_ID, as_tissue_labels
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import hushed, notify
 from knownbrain.core.text import name_key, parse_id
@@ -42,7 +43,7 @@ def read_label_table(path: str | os.PathLike[str]) -> Atlas:
             if labels.setdefault(number, label) != label:
                 raise InputError(f"The id {number} is listed twice. Keep one of the rows.")
     labels.pop(0, None)  # 0 is the background in every atlas
-    stated = "class" in table.rows[0][1]
+    stated = "class" in table.rows[0][1] and any(label.classified for label in labels.values())
     if not stated and all(label.classified for label in labels.values()):
         notify(f"{os.fspath(path)} has no column headed class, so classes follow from the names.")
     return Atlas(os.fspath(path), labels, states_classes=stated)
@@ -84,16 +85,27 @@ def table_beside(source: object, labels: Labels) -> tuple[Atlas | None, Path | N
     if not (paths := list(tables_beside(source))):
         return None, None
     ids, counts = np.unique(labels.data[labels.data > 0], return_counts=True)
+    known = parcellation(np.r_[0, ids], np.r_[0, counts])
+
+    def covers(some: Iterable[int]) -> bool:
+        return bool(counts[np.isin(ids, list(some))].sum() >= KNOWN_FRACTION * counts.sum())
+
     for path in paths:
-        with hushed():
-            atlas = read_label_table(path)
-        if counts[np.isin(ids, list(atlas.labels))].sum() < KNOWN_FRACTION * counts.sum():
-            notify(f"{path} lacks many ids of {source}, and is not used.")
+        try:
+            with hushed():
+                atlas = read_label_table(path)
+        except InputError as error:
+            notify(f"{error} So it is not used for {source}.", routine=False)
             continue
-        if _repeats(atlas, parcellation(np.r_[0, ids], np.r_[0, counts]), ids):
+        if not covers(atlas.labels):
+            notify(f"{path} lacks many ids of {source}, and is not used.")
+        elif _repeats(atlas, known, ids):
             return None, path
-        notify(f"The ids of {source} are read as {path} describes them.")
-        return _plain_tissues(atlas := read_label_table(path)) or atlas, path
+        elif (known or ids.max() <= MOST_TISSUE_ID) and not covers(atlas.classified):
+            notify(f"The names in {path} tell no tissue classes, so it is not used for {source}.")
+        else:
+            notify(f"The ids of {source} are read as {path} describes them.")
+            return _plain_tissues(atlas := read_label_table(path)) or atlas, path
     return None, None
 
 

@@ -6,10 +6,11 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from knownbrain.appearance.learned.look import NETWORKS, LearnedLook, Network
 from knownbrain.core.errors import InputError
-from knownbrain.simulate.choices import Misaligned, (
+from knownbrain.simulate.choices import (
     DEFAULT_WARP,
     LENDING_WARPS,
     WARPS,
+    Misaligned,
     ModelName,
     WarpOrRenderer,
 )
