@@ -97,8 +97,6 @@ def test_the_intent_code_decides_between_lps_and_ras(intent, expected):
         ((2, 2, 2, 3), 0, None, "Name its convention"),
         ((2, 2, 2, 3), 1007, None, "Name its convention"),
         ((2, 2, 2, 1, 3), 0, None, "Name its convention"),
-        ((2, 2, 2, 3), 2006, "mrtrix", "FSL warp"),
-        ((2, 2, 2, 1, 3), 1007, "mrtrix", "says ITK"),
         ((2, 2, 2), 0, "itk", "three values"),
     ],
 )

@@ -195,9 +195,10 @@ def test_other_spellings_of_a_file(content):
     [
         ("", "empty"),
         ("1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1\n", "not an ITK transform file.*lta_convert"),
-        (b"\x89HDF\r\n\x1a\n", "HDF5.*CompositeTransformUtil"),
+        (b"\x89HDF\r\n\x1a\n", r"HDF5.*\.h5"),
+        ('(Transform "BSplineTransform")\n(TransformParameters 0 0)\n', "transformix -tp"),
         (TURN.replace("_3_3", "_2_2"), "2-D"),
-        (TURN.replace("Affine", "DisplacementField"), "antsApplyTransforms"),
+        (TURN.replace("Affine", "ConstantVelocityField"), "antsApplyTransforms"),
         (TURN.replace(" 20 ", " nan "), "NaN"),
         (TURN.replace(" 20 ", " 20,5 "), "'20,5'.*decimal points"),
         (TURN.replace(" 20 ", " "), "11 Parameters and needs 12"),

@@ -1,6 +1,6 @@
-"""Affine and cubic B-spline transforms of world points, evaluated exactly at any point."""
+"""Transforms of world points, and chains of them. Affines and B-splines are evaluated exactly."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from knownbrain.core.errors import AccuracyError
 from knownbrain.core.grid import Grid
 from knownbrain.core.jit import inline, threaded
 from knownbrain.core.volumes import Field
+from knownbrain.fields.algebra import compose, on_grid
 from knownbrain.fields.points import Point, mapped, plus, vector_at
 
 # Cells along the longest axis, in the order in which they are tried.
@@ -48,7 +49,18 @@ class BSpline:
         _advance_spline.over(grid.shape[2], matrix, control, vectors)
 
 
-Transform = Affine | BSpline
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """x -> x + u(x), for a displacement field u."""
+
+    field: Field
+
+    def advance(self, vectors: np.ndarray, grid: Grid) -> None:
+        """Move the ends of the displacements (X, Y, Z, 3) on `grid`, in place."""
+        vectors[...] = compose(Field(vectors, grid), self.field).data
+
+
+Transform = Affine | BSpline | Dense
 
 
 def transformed(first: Field | Grid, transforms: Sequence[Transform]) -> Field:
@@ -65,6 +77,31 @@ def transformed(first: Field | Grid, transforms: Sequence[Transform]) -> Field:
     for transform in transforms:
         transform.advance(vectors, grid)
     return Field(vectors, grid)
+
+
+def chained(transforms: Iterable[Transform], grid: Grid | None = None) -> Field | None:
+    """The displacement field that moves a point by each transform in turn.
+
+    Args:
+        transforms: In the order in which they act on a point. No field is kept after its turn.
+        grid: That of the result. By default, that of the first field.
+
+    Returns:
+        None, if there is neither a grid nor a field.
+    """
+    waiting: list[Transform] = []
+    total = None
+    for transform in transforms:
+        if not isinstance(transform, Dense):
+            waiting.append(transform)
+        elif total is None and not waiting:
+            total = transform.field if grid is None else on_grid(transform.field, grid)
+        else:
+            start = total or grid or transform.field.grid
+            total, waiting = transformed(start, [*waiting, transform]), []
+    if waiting and (first := total or grid):
+        return transformed(first, waiting)
+    return total
 
 
 def fit_bspline(

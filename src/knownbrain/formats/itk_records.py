@@ -1,9 +1,10 @@
-"""The records of an ITK transform file, text or MATLAB, before they have a meaning."""
+"""The records of an ITK transform file, text, MATLAB or HDF5, before they have a meaning."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,17 @@ from knownbrain.formats.raw import explaining_damage, require_file
 from knownbrain.formats.tables import read_text
 
 AGAIN = "Copy or export it again."
+MAX_HDF5_BYTES = 4_000_000_000
+_HDF5, _MATLAB = b"\x89HDF", (b"\0\0\0\0", b"\n\0\0\0")
 _HEADER = "#Insight Transform File V1.0"
 _KEYS = ("Parameters", "FixedParameters")
 _TYPE = re.compile(r"(\w+?)_(?:double|float)_(\d)_(\d)(_\d)?")
 _NOT_ITK = (
-    "It is not an ITK transform file. If it is a matrix of FSL or FreeSurfer, convert it with "
-    "lta_convert --outitk."
+    "It is not an ITK transform file, nor four rows of four numbers that end in 0 0 0 1. If it is "
+    "a matrix of FreeSurfer, convert it with lta_convert --outitk."
+)
+_ELASTIX = (
+    "It holds elastix's parameters. Make a field with transformix -tp FILE -def all -out FOLDER."
 )
 
 
@@ -35,15 +41,22 @@ def read_records(path: Path) -> list[Record]:
     """The records of a file, in its order. Raises `InputError` if it has none or is damaged."""
     with require_file(path).open("rb") as file:
         start = file.read(4)
-    if start == b"\x89HDF":
-        raise InputError(
-            "It is an HDF5 file. Split it with ANTs' CompositeTransformUtil --disassemble, "
-            "and give the parts."
-        )
+    if start == _HDF5:
+        return _hdf5_records(path)
     # MATLAB 4 starts with a code for doubles (0) or floats (10), where text has letters.
-    if start in (b"\0\0\0\0", b"\n\0\0\0"):
+    if start in _MATLAB:
         return [_matlab_record(path)]
     return _text_records(path)
+
+
+def holds_transform(path: Path) -> bool:
+    """Whether a text file starts as one of ITK's or elastix's transforms does."""
+    try:
+        with require_file(path).open("rb") as file:
+            start = file.read(4096).replace(b"\0", b"")  # which makes ASCII of UTF-16
+    except InputError:
+        return False
+    return bool(re.search(rb'#Insight Transform File|^Transform ?:|^\(Transform "', start, re.M))
 
 
 def records_text(records: Sequence[Record]) -> str:
@@ -87,8 +100,41 @@ def _matlab_record(path: Path) -> Record:
     return _record(name, parameters.ravel(), fixed.ravel())
 
 
+def _hdf5_records(path: Path) -> list[Record]:
+    import SimpleITK as sitk
+
+    if (path := require_file(path)).stat().st_size > MAX_HDF5_BYTES:
+        raise InputError(f"It is over the limit of {MAX_HDF5_BYTES:,} bytes. Is it the right file?")
+    if not path.name.endswith((".h5", ".hdf5")):
+        raise InputError("It is an HDF5 file, which ITK knows only by its name. End that in .h5.")
+    with explaining_damage("an ITK transform"):
+        try:
+            whole = sitk.CompositeTransform(sitk.ReadTransform(str(path)))
+            whole.FlattenTransform()
+            parts = map(whole.GetNthTransform, range(whole.GetNumberOfTransforms()))
+            return [_record("CompositeTransform_double_3_3", (), ()), *map(_hdf5_record, parts)]
+        except RuntimeError as error:  # ITK's message is a page of C++ locations
+            raise OSError("ITK cannot read this HDF5 file") from error
+
+
+def _hdf5_record(transform: Any) -> Record:
+    import SimpleITK as sitk
+
+    transform = transform.Downcast()
+    kind, n = type(transform).__name__, transform.GetDimension()
+    order = f"_{transform.GetOrder()}" if kind == "BSplineTransform" else ""
+    name = f"{kind}_double_{n}_{n}{order.removesuffix('_3')}"
+    if kind != "DisplacementFieldTransform":
+        return _record(name, transform.GetParameters(), transform.GetFixedParameters())
+    # As a tuple, the parameters of a whole field would take gigabytes.
+    image = transform.GetDisplacementField()
+    return _record(name, sitk.GetArrayViewFromImage(image).ravel(), transform.GetFixedParameters())
+
+
 def _text_records(path: Path) -> list[Record]:
     text = read_text(path)
+    if re.search(r"^\(TransformParameters ", text, re.MULTILINE):
+        raise InputError(_ELASTIX)
     if not re.search(r"^\s*(#Insight Transform File|Transform\s*:)", text, re.MULTILINE):
         raise InputError(_NOT_ITK)
     records = [

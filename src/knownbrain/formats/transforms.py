@@ -1,12 +1,10 @@
-"""Scanner poses and registrations as ITK transform files. See docs/conventions.md.
+"""Scanner poses and registrations as ITK transform files. See docs/transforms.md.
 
 A transform maps points, as a displacement field does. ANTs and SimpleITK therefore resample with
 the transform from the output's grid into the input image.
 """
 
 import os
-from collections.abc import Sequence
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -15,16 +13,14 @@ from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid
 from knownbrain.core.itk import LPS_TO_RAS
 from knownbrain.core.volumes import Field, require
-from knownbrain.fields.algebra import compose, on_grid
 from knownbrain.fields.motion import Motion
-from knownbrain.fields.parametric import Affine, BSpline, Transform, fit_bspline, transformed
+from knownbrain.fields.parametric import Affine, BSpline, Dense, Transform, fit_bspline, transformed
 from knownbrain.formats.itk_records import AGAIN, Record, read_records, records_text
-from knownbrain.formats.warps import Convention, load_field
 from knownbrain.formats.writing import check_output, whole_file
 
 #: How closely a saved transform follows a distortion, over the grid and this far around it.
 TOLERANCE_MM, MARGIN_MM = 0.01, 20.0
-_SUFFIXES = (".txt", ".tfm", ".mat", ".h5")
+_SUFFIXES = (".txt", ".tfm", ".mat", ".h5", ".hdf5")
 _COEFFICIENT_DECIMALS = 4
 _DIRECTION_TOLERANCE = 2e-3  # as for the grid of an image
 _FLIP = np.diag([*LPS_TO_RAS, 1])
@@ -87,14 +83,14 @@ def load_transform(path: str | os.PathLike[str], grid: Grid) -> Field:
     """The displacement field x -> T(x) - x of an ITK transform file, in RAS millimetres.
 
     Args:
-        path: Text, or ANTs' binary .mat. It holds a rigid, affine or cubic B-spline transform T,
-            or a composite of those.
+        path: Text, or ANTs' binary .mat or .h5. It holds a rigid, affine, cubic B-spline or
+            displacement field transform T, or a composite of those.
         grid: Where to evaluate it.
 
     Raises:
         InputError: The file is damaged, or holds another kind of transform.
     """
-    return transformed(grid, _read_transforms(path))
+    return transformed(grid, read_transforms(path))
 
 
 def after_transform(field: Field, path: str | os.PathLike[str]) -> Field:
@@ -108,44 +104,7 @@ def after_transform(field: Field, path: str | os.PathLike[str]) -> Field:
         InputError: The file is damaged, or holds another kind of transform.
     """
     require(field, Field)
-    return transformed(field, _read_transforms(path))
-
-
-def load_chain(
-    paths: Sequence[str | os.PathLike[str]],
-    grid: Grid | None = None,
-    convention: Convention | None = None,
-    *,
-    moving: Grid | None = None,
-) -> Field:
-    """The displacement field that moves a point by each file in turn.
-
-    Args:
-        paths: Displacement fields and transform files, in the order of antsApplyTransforms' -t.
-        grid: That of the result. By default, that of the first displacement field.
-        convention: That of the displacement fields, as for `load_field`.
-        moving: The grid that the last file points into, if that is an FSL warp.
-
-    Raises:
-        InputError: A file cannot be read, or nothing gives a grid.
-    """
-    places = [n for n, path in enumerate(paths) if not is_transform_file(path)]
-
-    @lru_cache(maxsize=1)  # the first field may be asked for twice
-    def field_at(n: int) -> Field:
-        return load_field(paths[n], convention, moving=moving if n == len(paths) - 1 else None)
-
-    if 0 in places:
-        total = field_at(0) if grid is None else on_grid(field_at(0), grid)
-    elif grid or places:
-        total = load_transform(paths[0], grid or field_at(places[0]).grid)
-    else:
-        raise InputError(
-            f"{paths[0]}: A transform file has no grid. Name an image with --reference."
-        )
-    for n, path in enumerate(paths[1:], 1):
-        total = compose(total, field_at(n)) if n in places else after_transform(total, path)
-    return total
+    return transformed(field, read_transforms(path))
 
 
 def _affine_part(motion: Motion) -> np.ndarray:
@@ -178,7 +137,7 @@ def _spline_record(spline: BSpline) -> Record:
     return Record("BSplineTransform", values.round(_COEFFICIENT_DECIMALS).ravel("F"), fixed)
 
 
-def _read_transforms(path: str | os.PathLike[str]) -> list[Transform]:
+def read_transforms(path: str | os.PathLike[str]) -> list[Transform]:
     """In the order in which they act on a point, which is the reverse of the file's."""
     with blame(os.fspath(path)):
         records = read_records(Path(path))
@@ -196,7 +155,9 @@ def _read_transforms(path: str | os.PathLike[str]) -> list[Transform]:
 
 def _transform(record: Record) -> Transform:
     if record.kind == "BSplineTransform":
-        return _spline(record)
+        return BSpline(_vectors(record, least=4, interleaved=False))
+    if record.kind == "DisplacementFieldTransform":
+        return Dense(_vectors(record, least=1, interleaved=True))
     return Affine(_FLIP @ _lps_matrix(record) @ _FLIP)
 
 
@@ -229,19 +190,23 @@ def _matrix_by_itk(record: Record) -> np.ndarray:
     return np.c_[np.reshape(transform.GetMatrix(), (3, 3)), transform.TransformPoint((0, 0, 0))]
 
 
-def _spline(record: Record) -> BSpline:
+def _vectors(record: Record, *, least: int, interleaved: bool) -> Field:
+    """Those at the points of a mesh, which has at least `least` along each axis."""
     _check_counts(record, record.parameters.size, (18,))
     size, origin, spacing, directions = np.split(record.fixed, [3, 6, 9])
     axes = directions.reshape(3, 3)
     orthonormal = np.allclose(axes.T @ axes, np.eye(3), atol=_DIRECTION_TOLERANCE)
-    if size.min() < 4 or (size % 1).any() or spacing.min() <= 0 or not orthonormal:
-        raise InputError(f"The mesh of its BSplineTransform is not valid. {AGAIN}")
+    if size.min() < least or (size % 1).any() or spacing.min() <= 0 or not orthonormal:
+        raise InputError(f"The mesh of its {record.kind} is not valid. {AGAIN}")
     shape = tuple(map(int, size))
     _check_counts(record, 3 * shape[0] * shape[1] * shape[2], (18,))
     lps = np.eye(4)
     lps[:3] = np.c_[axes * spacing, origin]
-    values = record.parameters.reshape(*shape, 3, order="F") * LPS_TO_RAS
-    return BSpline(Field(values, Grid(shape, _FLIP @ lps)))
+    if interleaved:
+        values = np.moveaxis(record.parameters.reshape(3, *shape, order="F"), 0, -1)
+    else:
+        values = record.parameters.reshape(*shape, 3, order="F")
+    return Field(values * LPS_TO_RAS.astype(values.dtype), Grid(shape, _FLIP @ lps))
 
 
 def _check_counts(record: Record, parameters: int, fixed: tuple[int, ...]) -> None:

@@ -1,7 +1,9 @@
-"""Displacement fields as ITK and ANTs, FSL and MRtrix store them. See docs/conventions.md."""
+"""Fields and whole registrations, as other tools store them. See docs/transforms.md."""
 
 import os
-from typing import Literal, get_args
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, get_args
 
 import numpy as np
 
@@ -10,7 +12,19 @@ from knownbrain.core.grid import Grid
 from knownbrain.core.itk import LPS_TO_RAS
 from knownbrain.core.notices import notify
 from knownbrain.core.volumes import Field
-from knownbrain.formats.raw import VECTOR_INTENT, Raw, Source, describe, read_raw
+from knownbrain.fields.parametric import Transform, chained
+from knownbrain.formats.ants_stages import earlier_stages, lacks_stages, require_one_run
+from knownbrain.formats.field_conventions import (
+    STORAGES,
+    Convention as Convention,
+    Writable,
+    recoded,
+)
+from knownbrain.formats.field_files import read_stored
+from knownbrain.formats.field_headers import FNIRT_FIELD_INTENT, stated_by
+from knownbrain.formats.matrices import read_matrix
+from knownbrain.formats.raw import VECTOR_INTENT, Source, describe, read_raw
+from knownbrain.formats.transforms import is_transform_file, read_transforms
 from knownbrain.formats.writing import (
     ITK_SUFFIXES,
     NIFTI_SUFFIXES,
@@ -20,9 +34,6 @@ from knownbrain.formats.writing import (
     write_with_itk,
 )
 
-Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
-_RAS_DISPLACEMENT_INTENT = 1006
-_FNIRT_FIELD_INTENT = 2006
 _CONVERT = "first run `knownbrain field convert` with --moving"
 
 
@@ -40,91 +51,128 @@ def doubt_fsl_grid(convention: str | None, remedy: str = _CONVERT) -> None:
         )
 
 
-def load_field(
-    source: Source | Raw, convention: Convention | None = None, *, moving: Grid | None = None
-) -> Field:
-    """Read a field. Only ITK's files say what they are; the others need their `convention`.
+def is_registration(source: Source) -> bool:
+    """Whether it is for `load_field`, as against an image. A damaged file may count as neither."""
+    if isinstance(source, str | os.PathLike):
+        if is_transform_file(source):
+            return True
+        if os.fspath(source).lower().endswith(ITK_SUFFIXES):
+            return read_raw(source).data.ndim > 3
+    return stated_by(source) is not None
 
-    An FSL warp also depends on `moving`, the grid that it points into. The default is its own.
+
+def load_field(
+    source: Source | Sequence[Source],
+    convention: Convention | None = None,
+    *,
+    moving: Grid | None = None,
+    grid: Grid | None = None,
+    with_affine: bool | None = None,
+) -> Field:
+    """Read a registration as one displacement field, from the fixed image's points.
+
+    Args:
+        source: A field, an ITK transform file such as ANTs' .mat or .h5, a bare matrix, or
+            NiftyReg's control points. Several are composed in the order of antsApplyTransforms'
+            -t: the first moves a point first.
+        convention: What the values of fields and bare matrices mean. By default the header tells,
+            and is checked against the values. One that is named is always followed.
+        moving: The grid that the last file points into, for FSL's and for voxel coordinates.
+            The default is the file's own.
+        grid: That of the result. By default, that of the first field.
+        with_affine: For a single warp of ANTs, whether to compose it with the earlier stages
+            beside it, such as 0GenericAffine.mat. By default they are left out with a warning.
+
+    Returns:
+        Displacements in RAS millimetres.
+
+    Raises:
+        InputError: A file is damaged or no transform, its convention is unknown, or nothing
+            gives a grid.
     """
-    with blame(describe(source)):
-        raw = read_raw(source)
-        convention = _checked_convention(raw, convention)
-        values = np.array(raw.data.reshape(*raw.grid.shape, 3, order="F"), np.float32, order="F")
-        if not np.isfinite(values).all():
-            raise InputError("The field holds NaN or infinite values. Replace them with 0.")
-        if convention == "itk":
-            if raw.intent != _RAS_DISPLACEMENT_INTENT:
-                values *= LPS_TO_RAS.astype(np.float32)
-            return Field(values, raw.grid)
-        to_stored = _storage_map(convention, raw.grid, moving or raw.grid)
-        inverse = np.linalg.inv(to_stored[:, :3])
-        to_world = np.hstack([inverse, -inverse @ to_stored[:, 3:]])
-        return Field(_transform(values, to_world), raw.grid)
+    require_choice("field convention", convention, (None, *get_args(Convention)))
+    sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+    if not sources:
+        raise InputError("The list of transforms is empty. Give at least one file.")
+    if len(sources) > 1 and with_affine:
+        raise InputError("Several files are composed as they are named. Name the affine too.")
+    if len(sources) == 1:
+        sources += _earlier(sources[0], with_affine)
+    if (field := chained(_transforms(sources, convention, grid, moving), grid)) is None:
+        raise InputError(
+            f"{describe(sources[0])}: A transform file has no grid. Name an image with --reference "
+            "in `knownbrain field`, whose `convert` makes a field of it."
+        )
+    return field
 
 
 def save_field(
     field: Field,
     path: str | os.PathLike[str],
-    convention: Convention = "itk",
+    convention: Writable = "itk",
     *,
     moving: Grid | None = None,
     force: bool = False,
 ) -> None:
     """Write a field for another tool. `moving` is as for `load_field`."""
-    require_choice("field convention", convention, get_args(Convention))
+    require_choice("field convention", convention, get_args(Writable))
     with whole_file(check_output(path, field_suffixes(convention), force)) as draft:
         if draft.name.endswith(ITK_SUFFIXES):
             write_with_itk(draft, field.data * LPS_TO_RAS.astype(np.float32), field.grid)
         elif convention == "itk":
             write_nifti(draft, field, intent=VECTOR_INTENT)
         else:
-            values = _transform(
-                field.data, _storage_map(convention, field.grid, moving or field.grid)
-            )
+            values = recoded(field.data, STORAGES[convention].encoding(field.grid, moving))
             # FSL takes a file with its own intent code for a relative warp, whatever it is told.
-            intent = _FNIRT_FIELD_INTENT if convention == "fsl-relative" else 0
+            intent = FNIRT_FIELD_INTENT if convention == "fsl-relative" else 0
             write_nifti(draft, Field(values, field.grid), intent=intent)
 
 
-def _checked_convention(raw: Raw, convention: Convention | None) -> Convention:
-    require_choice("field convention", convention, (None, *get_args(Convention)))
-    if raw.data.shape[3:] not in ((3,), (1, 3)):
-        raise InputError(f"Its shape is {raw.data.shape}. A field has three values a voxel.")
-    says_itk = raw.data.ndim == 5 and raw.intent in (VECTOR_INTENT, _RAS_DISPLACEMENT_INTENT)
-    says_fsl = raw.intent == _FNIRT_FIELD_INTENT
-    if says_itk and convention not in (None, "itk"):
-        raise InputError(f"Its header says ITK, not {convention}. Leave the convention out.")
-    if says_fsl and not (convention or "").startswith("fsl"):
-        raise InputError("It is an FSL warp. Name its convention: fsl-relative or fsl-absolute.")
-    if convention is None and not says_itk:
-        names = ", ".join(get_args(Convention))
-        raise InputError(f"The file does not say which tool made it. Name its convention: {names}.")
-    return convention or "itk"
+def _earlier(source: object, with_affine: bool | None) -> list[Path]:
+    if with_affine is False or not isinstance(source, str | os.PathLike):
+        return []
+    path = Path(source).expanduser()
+    if with_affine and lacks_stages(path):
+        notify(
+            f"{source} is a later stage of ANTs, and an earlier one, such as the affine in "
+            "0GenericAffine.mat, is not beside it. Put it there, or compose the files.",
+            routine=False,
+        )
+    earlier = earlier_stages(path)
+    names = " and ".join(own.name for own in earlier)
+    if earlier and with_affine:
+        with blame(source):
+            require_one_run(path)
+        notify(f"{source} is composed with {names}.")
+    elif earlier:
+        notify(
+            f"{source} is read without {names}, so it lacks the affine part of the registration. "
+            "For the whole, give `knownbrain field convert` --with-affine, or compose the files.",
+            routine=False,
+        )
+    return earlier if with_affine else []
 
 
-def _fsl_coordinates(grid: Grid) -> np.ndarray:
-    """From a voxel index to FSL's millimetres, whose first axis flips in right-handed files."""
-    matrix = np.diag([*grid.spacing, 1])
-    if np.linalg.det(grid.affine) > 0:
-        matrix[0] = -matrix[0, 0], 0, 0, matrix[0, 0] * (grid.shape[0] - 1)
-    return matrix
-
-
-def _storage_map(convention: Convention, grid: Grid, moving: Grid) -> np.ndarray:
-    """The 3x7 matrix from (RAS displacement, voxel index, 1) to the stored values."""
-    fsl = convention.startswith("fsl")
-    frame = _fsl_coordinates(moving) @ np.linalg.inv(moving.affine) if fsl else np.eye(4)
-    position = frame @ grid.affine
-    if convention in ("fsl-relative", "mrtrix"):
-        position -= _fsl_coordinates(grid) if fsl else grid.affine
-        position[np.abs(position) < 1e-9] = 0  # so that still voxels stay exactly still
-    return np.hstack([frame[:3, :3], position[:3]])
-
-
-def _transform(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    out = np.empty(values.shape, np.float32, order="F")
-    in_plane = np.moveaxis(np.indices(values.shape[:2]), 0, -1) @ matrix[:, 3:5].T + matrix[:, 6]
-    for k in range(values.shape[2]):
-        out[:, :, k] = values[:, :, k] @ matrix[:, :3].T + in_plane + k * matrix[:, 5]
-    return out
+def _transforms(
+    sources: Sequence[Any], convention: Convention | None, grid: Grid | None, moving: Grid | None
+) -> Iterator[Transform]:
+    """One file at a time, since fields are large."""
+    after_itk_field = False
+    for n, source in enumerate(sources, 1):
+        into = moving if n == len(sources) else None
+        with blame(describe(source)):
+            if not (isinstance(source, str | os.PathLike) and is_transform_file(source)):
+                stored = read_stored(source, convention, into)
+                storage = stored.storage(convention)
+                if not (convention or into):
+                    doubt_fsl_grid(storage.name)
+                after_itk_field = storage.name == "itk"
+                found: Sequence[Transform] = [stored.transform(storage)]
+            elif (matrix := read_matrix(source)) is None:
+                found = read_transforms(source)
+            elif after_itk_field and convention in (None, "itk"):
+                notify(f"{source} follows an ITK field, and so is read as greedy's, in RAS mm.")
+                found = [matrix.affine("greedy", None, None)]
+            else:
+                found = [matrix.affine(convention, grid if len(sources) == 1 else None, into)]
+        yield from found

@@ -1,21 +1,20 @@
 """A registration tool's transform against the true displacement field."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from knownbrain.core.errors import InputError
 from knownbrain.core.volumes import Field
-from knownbrain.fields.algebra import on_grid
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.warp import warp
+from knownbrain.formats.raw import read_raw
 from knownbrain.formats.volumes import load_labels
 from knownbrain.formats.warps import load_field
 from knownbrain.results.poses import FORWARD_FILE, between, recorded_pose
 from knownbrain.scoring import overlap
 from knownbrain.scoring.datasets import Entry
+from knownbrain.scoring.readings import read_registration
 from knownbrain.scoring.reference import (
     LABELS,
     Finding,
@@ -24,23 +23,15 @@ from knownbrain.scoring.reference import (
     label_names,
     true_file,
 )
+from knownbrain.scoring.registrations import (
+    Given as Given,
+    has_usual_name as has_usual_name,
+    is_transform as is_transform,
+)
+from knownbrain.scoring.true_field import TrueField
 
 #: The true field's loss as a tool's is measured, less the table's. It goes to the truth's side.
 SAMPLING = "sampling_error"
-_WARP = re.compile(
-    r"(?!.*(backward|inv|warped|prob)).*(forward|warp|field).*\.(nii|nii\.gz|mgz|mha|nrrd)", re.I
-)
-_USUAL_NAMES = re.compile(r"forward\.nii(\.gz)?|.*1Warp\.nii\.gz")
-
-
-def is_transform(path: Path) -> bool:
-    """Whether a file that the user named is a registration's answer, by its name."""
-    return bool(_WARP.fullmatch(path.name))
-
-
-def has_usual_name(path: Path) -> bool:
-    """Whether a file that was found in a folder is to be scored as a registration's answer."""
-    return bool(_USUAL_NAMES.fullmatch(path.name))
 
 
 def _true_field(entry: Entry) -> Field:
@@ -52,16 +43,12 @@ def _true_field(entry: Entry) -> Field:
     return between(load_labels(true_file(entry.baseline, "labels")).grid, start, anatomy, end)
 
 
-def of_field(entry: Entry, path: Path) -> Iterator[Finding]:
-    """The tool's field has the baseline fixed, as `forward` has."""
+def of_field(entry: Entry, path: Path, given: Given | None = None) -> Iterator[Finding]:
+    """The tool's registration has the baseline fixed, as `forward` has."""
     true, brain = _true_field(entry), brain_of(entry.baseline)
-    found = load_field(path)
-    voxels = np.argwhere(brain)[::50]
-    if found.grid.contains(found.grid.to_indices(true.grid.to_world(voxels))).mean() < 0.9:
-        raise InputError(
-            "It does not cover the baseline's brain. Register with the baseline fixed."
-        )
-    found = on_grid(found, true.grid)
+    image = entry.file("image.nii.gz")
+    truth = TrueField(true, brain, read_raw(image).grid if image else true.grid)
+    found = read_registration(path, given or Given(), truth)
     errors, ratio = np.linalg.norm((found.data - true.data)[brain], axis=1), jacobian(found).data
     yield "brain", "field_error_mm", float(errors.mean(dtype=float))
     yield "brain", "field_error_95_mm", float(np.percentile(errors, 95))
