@@ -95,7 +95,8 @@ def chained(transforms: Iterable[Transform], grid: Grid | None = None) -> Field 
         if not isinstance(transform, Dense):
             waiting.append(transform)
         elif total is None and not waiting:
-            total = transform.field if grid is None else on_grid(transform.field, grid)
+            own = transform.field
+            total = own if grid is None or own.grid.matches(grid) else on_grid(own, grid)
         else:
             start = total or grid or transform.field.grid
             total, waiting = transformed(start, [*waiting, transform]), []

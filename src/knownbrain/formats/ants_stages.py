@@ -1,5 +1,6 @@
 """The files of one ANTs registration, which are numbered by stage after a common prefix."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,9 +42,10 @@ def stages_with(path: Path) -> list[Stage]:
     if (own := stage_of(path)) is None:
         return []
     try:
-        beside = [path.with_name(other.name) for other in path.parent.iterdir()]
+        names = os.listdir(path.parent)  # noqa: PTH208
     except OSError:
-        beside = []
+        names = []
+    beside = (path.with_name(name) for name in names if name.startswith(own.prefix))
     found = [s for s in map(stage_of, beside) if s and s.prefix == own.prefix and s.path != path]
     # Of two copies of a warp, .nii and .nii.gz, one will do.
     stages = list({(s.number, s.kind): s for s in [*sorted(found, key=str), own]}.values())

@@ -144,10 +144,12 @@ def _doubt_storage(
         return
     errors = _errors(stored, [storage, *EVERY_STORAGE], chain[1:], truth)
     error = errors[storage]
+    # An inverse field has a warning of its own.
+    bound = min(still, truth.inverse_error(chain))
     for other, least in errors.items():
         # A tool that finds half the movement would fit better in voxels of 2 mm.
         margin = _BETTER if error > still else 0 if other.frame == "voxel" else _FAR_BETTER
-        if least < min(margin * error, still):
+        if least < min(margin * error, bound):
             _warn(
                 f"{stored.name} is scored as {storage}, which is {error:.2g} mm from the truth. "
                 f"As {other} it would be {least:.2g} mm. If that is what it holds, give "
@@ -226,7 +228,7 @@ def _require_cover(grid: Grid, truth: TrueField) -> None:
 
 def _doubt_direction_and_pose(path: Path, found: Field, truth: TrueField) -> None:
     error, still = truth.error([Dense(found)]), truth.error([])
-    if error > still > _SAME_MM and (back := truth.inverse_error(found)) < min(
+    if error > still > _SAME_MM and (back := truth.inverse_error([Dense(found)])) < min(
         _BETTER * error, still
     ):
         _warn(

@@ -1,5 +1,6 @@
 """Which files are a registration's answer, and which of them belong together."""
 
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ _OTHER_ANSWER = re.compile(r"(labels|detected|image)\.nii(\.gz)?|measured\.\w+")
 # A run may print its answer: a number, or a table under a heading.
 _PRINTED_ANSWER = re.compile(rb"\s*([-+.\deE]+\s*%?\s*$|.*\b(region|structure)\b.*\bvalue\b)", re.I)
 # A folder's registration is the first of these that it has.
-_FORWARD, _ANTS_WARP, _COMPOSITE, _FIELD, _CONTROL_POINTS, _LINEAR = range(6)
+_FORWARD, _ANTS_WARP, _COMPOSITE, _FIELD, _POSITIONS, _CONTROL_POINTS, _LINEAR = range(7)
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,9 @@ def given_by_tool(
 
 
 def is_inverse(path: Path) -> bool:
-    """By its name."""
+    """By its name. ANTs spells its own out, so its prefix may be such a word as invivo."""
+    if stage := stage_of(path):
+        return bool(re.search(r"backward|inverse|inv(?![a-z])", stage.prefix, re.I))
     return bool(_INVERSE.search(path.name))
 
 
@@ -95,7 +98,9 @@ def has_usual_name(path: Path) -> bool:
         return False
     if rank == _FORWARD:
         return True
-    best, has_answers = _survey(path.parent, path.parent.stat().st_mtime_ns)
+    with os.scandir(folder := path.parent.absolute()) as entries:
+        files = frozenset((e.name, e.stat().st_mtime_ns) for e in entries if e.is_file())
+    best, has_answers = _survey(folder, files)
     # Other tools register on the way to their answer, and leave the transform beside it.
     return rank == best and (rank == _ANTS_WARP or not has_answers)
 
@@ -156,13 +161,14 @@ def _rank(path: Path) -> int | None:
     name = path.name
     if _WHOLE.fullmatch(name):
         return _FORWARD
-    if stage := stage_of(path):
-        if stages_with(path)[0] != stage:
-            return None
-        has_warp = any(own.is_warp for own in stages_with(path))
-        return _ANTS_WARP if has_warp else _LINEAR
     if is_inverse(path):
         return None
+    if stage := stage_of(path):
+        if (stages := stages_with(path))[0] != stage:
+            return None
+        if any(own.is_warp for own in stages):
+            return _ANTS_WARP
+        return _LINEAR if _is_known(path) else None
     if name.endswith("Composite.h5"):
         return _COMPOSITE
     if _FOUND_MATRIX.fullmatch(name) and _is_matrix(path):
@@ -171,16 +177,18 @@ def _rank(path: Path) -> int | None:
         return None
     stated = stated_by(path)
     if stated and stated.tool == "NiftyReg":
-        return _CONTROL_POINTS if stated.control_points or stated.refusal else _FIELD
+        if stated.control_points or not stated.storage:
+            return _CONTROL_POINTS
+        return _POSITIONS if stated.storage.absolute else _FIELD
     # Pipelines of FSL, SPM and FreeSurfer keep warps to a template, which are no answer.
     by_itk = stated.tool in ("ITK", "MRtrix") if stated else name.startswith("deformationField.")
     return _FIELD if by_itk and _FOUND_FIELD.fullmatch(name) else None
 
 
 @lru_cache(maxsize=1)  # every file of a folder asks
-def _survey(folder: Path, changed: int) -> tuple[int | None, bool]:
+def _survey(folder: Path, stamps: frozenset[tuple[str, int]]) -> tuple[int | None, bool]:
     """The best rank in a folder, and whether it holds answers of other kinds."""
-    files = [path for path in folder.iterdir() if path.is_file() and path.name[0] != "."]
+    files = [folder / name for name, _ in stamps if not name.startswith(".")]
     ranks = [rank for rank in map(_rank, files) if rank is not None]
     return min(ranks, default=None), any(map(_is_other_answer, files))
 

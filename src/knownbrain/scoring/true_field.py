@@ -8,7 +8,6 @@ import numpy as np
 
 from knownbrain.core.grid import Grid, bounding_box
 from knownbrain.core.volumes import Field
-from knownbrain.fields.algebra import compose
 from knownbrain.fields.motion import rigid_fit
 from knownbrain.fields.parametric import Transform, transformed
 
@@ -48,9 +47,10 @@ class TrueField:
         true, inside = self._sample
         return rms(self.offsets(transforms) - true.data[inside])
 
-    def inverse_error(self, found: Field) -> float:
+    def inverse_error(self, transforms: Sequence[Transform]) -> float:
+        """How far the chain is from undoing the true field."""
         true, inside = self._sample
-        return rms(compose(true, found).data[inside])
+        return rms(transformed(true, transforms).data[inside])
 
     def pose_mm(self, transforms: Sequence[Transform]) -> float:
         """How far the rigid part of the chain moves the brain."""
