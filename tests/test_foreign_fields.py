@@ -171,6 +171,7 @@ def test_ants_warp_is_composed_only_on_request(run, caplog):
     assert_moves(kb.load_field([warp, "sub010GenericAffine.mat"]))
     run("field convert", warp, "--with-affine -o whole.nii")
     assert_moves(kb.load_field("whole.nii"))
+    assert "no earlier" in run("field jacobian whole.nii --with-affine -o j.nii", code=2).stderr
     assert not warnings(caplog)
     assert_moves(kb.load_field(warp), alone)
     assert "without sub010GenericAffine.mat" in warnings(caplog)

@@ -205,6 +205,7 @@ def test_other_spellings_of_a_file(content):
         (TURN.replace(" 20 ", "\n20 "), "Line 5"),
         (TURN + "FixedParameters: 0 0 0\n", "Line 6"),
         (TURN + TURN, "several transforms"),
+        (SPLINE.format("1e300 " * 192), "kilometre"),
         (SPLINE.format("0 " * 191), "191 Parameters and needs 192"),
         (SPLINE.format("0 " * 192).replace("4 4 4", "8 8 1"), "mesh"),
         (SPLINE.format("0 " * 192).replace("1 0 0 0 1", "0 0 0 0 1"), "mesh"),

@@ -16,6 +16,7 @@ from knownbrain.cli.field_options import (
     Reference,
     To,
     WithAffine,
+    check_affine,
     check_target,
     done,
     fields_among,
@@ -48,6 +49,7 @@ def jacobian(
     """Write det(I + grad u): under 1 where the field shrinks, at or under 0 where it folds."""
     with common.running(threads=threads, quiet=quiet, debug=debug):
         check_target(output, [field, moving, reference], force)
+        check_affine(field, with_affine)
         into, grid = moving_grid(moving, field, source), grid_of(reference)
         loaded = kb.load_field(field, source, moving=into, grid=grid, with_affine=with_affine)
         with blame(field):
@@ -74,6 +76,7 @@ def invert(
     """Write the inverse, on the same grid, as an ITK field."""
     with common.running(threads=threads, quiet=quiet, debug=debug):
         check_target(output, [field, moving, reference], force, "itk")
+        check_affine(field, with_affine)
         into, grid = moving_grid(moving, field, source), grid_of(reference)
         loaded = kb.load_field(field, source, moving=into, grid=grid, with_affine=with_affine)
         with blame(field):
@@ -144,6 +147,7 @@ def apply(
         check_target(output, [*field, image, reference], force)
         if fields_among(field, source) and len(field) > 1:
             doubt_fsl_grid(source)
+        check_affine(field[0], with_affine)
         volume: Any = kb.load_labels(image) if interpolation == "label" else kb.load_image(image)
         loaded = kb.load_field(
             field, source, moving=volume.grid, grid=grid_of(reference), with_affine=with_affine
@@ -174,6 +178,7 @@ def convert(
     """Write the same field for another tool."""
     with common.running(threads=threads, quiet=quiet, debug=debug):
         check_target(output, [field, moving, reference], force, to)
+        check_affine(field, with_affine)
         into, grid = moving_grid(moving, field, source, to), grid_of(reference)
         loaded = kb.load_field(field, source, moving=into, grid=grid, with_affine=with_affine)
         kb.save_field(loaded, output, to, moving=into, force=force)

@@ -73,6 +73,16 @@ def moving_grid(moving: Path | None, field: Path, source: Any, to: Any = None) -
     return grid_of(moving)
 
 
+def check_affine(field: Path, with_affine: bool | None) -> None:
+    from knownbrain.formats.ants_stages import earlier_stages
+
+    if with_affine and field.exists() and not earlier_stages(field):
+        raise InputError(
+            f"{field}: --with-affine finds no earlier stage of ANTs beside it. Give the warp and "
+            "its affine to `knownbrain field compose`."
+        )
+
+
 def grid_of(image: Path | None) -> Any:
     from knownbrain.formats.raw import read_raw
 

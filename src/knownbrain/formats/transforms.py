@@ -22,6 +22,7 @@ from knownbrain.formats.writing import check_output, whole_file
 TOLERANCE_MM, MARGIN_MM = 0.01, 20.0
 _SUFFIXES = (".txt", ".tfm", ".mat", ".h5", ".hdf5")
 _COEFFICIENT_DECIMALS = 4
+_FARTHEST_MM = 1e6  # only damage goes past it
 _DIRECTION_TOLERANCE = 2e-3  # as for the grid of an image
 _FLIP = np.diag([*LPS_TO_RAS, 1])
 _COMPOSITE = Record("CompositeTransform", np.zeros(0), np.zeros(0))
@@ -202,6 +203,8 @@ def _vectors(record: Record, *, least: int, interleaved: bool) -> Field:
     _check_counts(record, 3 * shape[0] * shape[1] * shape[2], (18,))
     lps = np.eye(4)
     lps[:3] = np.c_[axes * spacing, origin]
+    if max(record.parameters.max(), -record.parameters.min()) > _FARTHEST_MM:
+        raise InputError(f"Its {record.kind} moves a point by over a kilometre. {AGAIN}")
     if interleaved:
         values = np.moveaxis(record.parameters.reshape(3, *shape, order="F"), 0, -1)
     else:
