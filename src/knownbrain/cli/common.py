@@ -24,7 +24,19 @@ Force = Annotated[bool, typer.Option("--force", help="Replace an earlier output.
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
-Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
+Convention = Literal[
+    "itk",
+    "fsl-relative",
+    "fsl-absolute",
+    "mrtrix",
+    "mrtrix-deformation",
+    "itk-absolute",
+    "voxel-relative",
+    "voxel-absolute",
+    "greedy",
+    "niftyreg",
+    "spm",
+]
 _LISTS = ("--fields", "--scans", "--population", "--warp", "--measured")
 
 

@@ -31,6 +31,10 @@ def score(
     measure: Annotated[
         str | None, option("NAME", "What a table holds, if it does not say.")
     ] = None,
+    source: Annotated[
+        list[str] | None,
+        option("[TOOL=]CONVENTION", "Of fields and matrices, as in `field --from`.", "--from"),
+    ] = None,
     truth: Annotated[
         Literal["achieved", "recount", "apparent", "closest", "asked"],
         typer.Option(help="The truth's column to score against."),
@@ -76,6 +80,7 @@ def score(
             measured=_by_tool(measured or []),
             run=_commands(run or []),
             measure=measure,
+            convention=_conventions(source or []),
             truth=truth,
             power=test,
             work=work or output.absolute().with_name(f"{output.absolute().name}.runs"),
@@ -99,6 +104,13 @@ def _by_tool(words: list[str]) -> Any:
             tool, word = match.groups()
         files.setdefault(tool, []).extend([word] if word else [])
     return files
+
+
+def _conventions(words: list[str]) -> Any:
+    pairs = [word.rpartition("=")[::2] for word in words]
+    if len(dict(pairs)) < len(pairs):
+        raise InputError("--from is given twice for one tool. Name each, as in TOOL=CONVENTION.")
+    return {tool or None: name for tool, name in pairs}
 
 
 def _commands(texts: list[str]) -> dict[str, str]:

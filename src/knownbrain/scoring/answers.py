@@ -28,6 +28,7 @@ _OWN_NAMES = re.compile(r"(labels|detected|image)\.nii(\.gz)?")
 class Answers:
     def __init__(self, dataset: Dataset, measure: str | None) -> None:
         self._dataset, self._measure = dataset, measure
+        self.given: dict[str | None, fields.Given] = {}  # by tool, and under None for any other
         self._names = {
             row.label: row.region for e in dataset.entries[:200] for row in e.truth if row.label
         }
@@ -104,7 +105,8 @@ class Answers:
                 f"{tool} has two such files for {entry.id}. Name each run, as NAME=FILE."
             )
         self._judged.add(key)
-        for region, measure, value in volumes.findings_of(kind, entry, file, self._names):
+        given = self.given.get(tool, self.given.get(None))
+        for region, measure, value in volumes.findings_of(kind, entry, file, self._names, given):
             if measure == "volume_loss":
                 self.of(tool).add(entry, region, measure, value)
                 continue

@@ -10,11 +10,13 @@ from knownbrain.core.arguments import as_list
 from knownbrain.core.cluster import Cluster
 from knownbrain.core.errors import InputError, KnownbrainError, require_choice
 from knownbrain.core.notices import collect_notices, progress
+from knownbrain.formats.warps import Convention
 from knownbrain.results.manifest import make_manifest
 from knownbrain.scoring.answers import Answers
 from knownbrain.scoring.datasets import Dataset
 from knownbrain.scoring.names import measure_of
 from knownbrain.scoring.pairing import Column, pairs_of
+from knownbrain.scoring.registrations import given_by_tool
 from knownbrain.scoring.running import words_of
 from knownbrain.scoring.runs import add_runs
 from knownbrain.scoring.scorecard import Scorecard
@@ -32,6 +34,7 @@ def score(
     measured: Mapping[str | None, Files] | Files = (),
     run: Mapping[str, str | Sequence[str]] | None = None,
     measure: str | None = None,
+    convention: Mapping[str | None, Convention] | Convention | None = None,
     truth: Column = "achieved",
     power: Power | None = None,
     work: File | None = None,
@@ -48,6 +51,8 @@ def score(
         run: Commands by the name of their tool, with `{image}`, `{baseline}` and `{out}` in them.
             A script must then call this under `if __name__ == "__main__"`.
         measure: What a table holds, if it does not say.
+        convention: That of the fields and bare matrices, as for `load_field`; or those by the name
+            of their tool, with None for all others.
         truth: The truth's column to score against.
         power: The test behind the smallest detectable change and the sample size.
         work: A folder that keeps the runs, so that a second call resumes.
@@ -68,13 +73,17 @@ def score(
     )
     if not (files or commands):
         raise InputError("There is nothing to score. Give --measured or --run.")
+    given = given_by_tool(files, commands, convention)
     if measure is not None:
         measure_of(measure)
 
     with collect_notices() as notices, ExitStack() as stack:
         dataset = Dataset(list(map(_as_path, as_list(folders))))
         answers = Answers(dataset, measure)
+        answers.given = given
         for n, (tool, path) in enumerate(files):
+            if given[tool].is_part(path):
+                continue
             progress(f"Reading {path.name}", n / len(files))
             if not answers.add(tool, path):
                 raise InputError(f"{path}: It holds no file that knownbrain knows. Name the files.")
@@ -102,7 +111,9 @@ def score(
 
     inputs = {f"truth {n}": path for n, path in enumerate(dataset.records, 1)}
     inputs |= {f"measured {n}": path for n, (_, path) in enumerate(files, 1) if path.is_file()}
-    options = {"run": commands, "measure": measure, "truth": truth, "power": power}
+    options: dict[str, Any] = {"run": commands, "measure": measure, "truth": truth, "power": power}
+    if stated := {tool or "all": own.convention for tool, own in given.items() if own.convention}:
+        options["convention"] = stated
     manifest = make_manifest("score", options=options, inputs=inputs, seed=0)
     return Scorecard(
         scores=scores,

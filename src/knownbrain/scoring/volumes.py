@@ -17,7 +17,7 @@ from knownbrain.formats.volumes import load_image, load_labels
 from knownbrain.results.poses import FORWARD_FILE
 from knownbrain.scoring import label_ids, overlap
 from knownbrain.scoring.datasets import Entry
-from knownbrain.scoring.fields import is_transform, of_field
+from knownbrain.scoring.fields import Given, is_transform, of_field
 from knownbrain.scoring.reference import (
     LABELS,
     Finding,
@@ -122,10 +122,12 @@ def of_image(entry: Entry, path: Path) -> Iterator[Finding]:
         yield region, measure, value
 
 
-def findings_of(kind: str, entry: Entry, path: Path, names: dict[int, str]) -> list[Finding]:
+def findings_of(
+    kind: str, entry: Entry, path: Path, names: dict[int, str], given: Given | None
+) -> list[Finding]:
     with blame(path):
         if kind == "field":
-            return list(of_field(entry, path))
+            return list(of_field(entry, path, given))
         if kind == "labels":
             return list(of_labels(entry, path, names))
         return list(of_detection([entry], path) if kind == "detected" else of_image(entry, path))

@@ -14,9 +14,9 @@ from knownbrain.core.notices import notify, progress
 from knownbrain.core.volumes import Field, Image, Labels
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.warp import resample
-from knownbrain.formats.raw import describe, read_raw
+from knownbrain.formats.raw import describe
 from knownbrain.formats.volumes import VolumeSource, load_image
-from knownbrain.formats.warps import Convention, doubt_fsl_grid, load_field
+from knownbrain.formats.warps import Convention, doubt_fsl_grid, is_registration, load_field
 from knownbrain.simulate.inputs import Subject
 from knownbrain.simulate.labelling import Labelling
 from knownbrain.simulate.rescans import registered, tell_what_is_left
@@ -111,10 +111,10 @@ def _donor(seg: VolumeSource, own: Segmentation) -> Segmentation:
 def _observed_field(like: Like, subject: Subject, tissue: np.ndarray, donor: Segmentation) -> Field:
     if isinstance(like.source, Field):
         return like.source
-    raw = like.source if isinstance(like.source, Image | Labels) else read_raw(like.source)
-    if not isinstance(raw, Image | Labels) and raw.data.size != np.prod(raw.grid.shape):
+    source = like.source
+    if not isinstance(source, Image | Labels) and is_registration(source):
         doubt_fsl_grid(like.convention)
-        return load_field(raw, like.convention)
+        return load_field(source, like.convention, with_affine=True)
     if like.seg is None:
         baseline, tissues = subject.image, subject.whole_tissues
     elif like.baseline is None:
@@ -127,7 +127,7 @@ def _observed_field(like: Like, subject: Subject, tissue: np.ndarray, donor: Seg
         tissues = resample(Labels(near, donor.labels.grid), baseline.grid).data
     _require_enough(baseline, tissues > Tissue.CSF.value)
     progress("Registering the follow-up", 0.05)
-    registration, found, kind = registered(baseline, load_image(raw), tissues, "deformable")
+    registration, found, kind = registered(baseline, load_image(source), tissues, "deformable")
     tell_what_is_left(describe(like.source), found, kind, "The rates miss some of its change.")
     assert registration.field is not None
     return registration.field

@@ -151,5 +151,7 @@ def _own_field(rescan: Rescan, baseline: Image, image: Image) -> Field | None:
     if (given := rescan.field) is None:
         return None
     if not isinstance(given, Field):
-        given = load_field(given, rescan.convention, moving=image.grid)
+        return load_field(
+            given, rescan.convention, moving=image.grid, grid=baseline.grid, with_affine=True
+        )
     return given if given.grid.matches(baseline.grid) else on_grid(given, baseline.grid)

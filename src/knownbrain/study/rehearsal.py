@@ -16,9 +16,9 @@ from knownbrain.core.grid import Grid
 from knownbrain.core.notices import about, hushed
 from knownbrain.core.volumes import Field, Image
 from knownbrain.cortex.parcels import Parcels
-from knownbrain.formats.raw import read_raw
 from knownbrain.formats.subjects import SubjectFolder
 from knownbrain.formats.volumes import load_image
+from knownbrain.formats.warps import is_registration
 from knownbrain.simulate.acquisition import Acquisition
 from knownbrain.simulate.brain import load_labelling
 from knownbrain.simulate.choices import Misaligned
@@ -139,9 +139,8 @@ def _read_baseline(own: Baseline, misaligned: Misaligned) -> Anatomy | Image:
         for rescan in own.rescans:
             load_image(rescan)
         if own.like:
-            like = read_raw(own.like)
-            if like.data.size == np.prod(like.grid.shape):
-                load_image(like)
+            if not is_registration(own.like):
+                load_image(own.like)
             elif isinstance(read, Anatomy):
                 observed_change(Like(own.like), read)
     return read

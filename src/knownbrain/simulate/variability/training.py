@@ -51,7 +51,9 @@ class Cohort:
         progress("Fitting the model", 0.5)
 
     def _read(self, source: FieldSource) -> Field:
-        stored = source if isinstance(source, Field) else load_field(source, self.convention)
+        stored = source
+        if not isinstance(stored, Field):  # the model is of shape, without pose or size
+            stored = load_field(stored, self.convention, with_affine=False)
         order = Reorientation.to_ras(stored.grid)
         grid = self.own if order.grid.matches(self.own) else self.brain.grid
         if not order.grid.matches(grid):
