@@ -31,6 +31,9 @@ def score(
     measure: Annotated[
         str | None, option("NAME", "What a table holds, if it does not say.")
     ] = None,
+    scans: Annotated[
+        str | None, option("ID,ID,...", "The scan of each row, for a table that only numbers them.")
+    ] = None,
     truth: Annotated[
         Literal["achieved", "recount", "apparent", "closest", "asked"],
         typer.Option(help="The truth's column to score against."),
@@ -68,14 +71,14 @@ def score(
         from knownbrain.results.folder import check_folder
 
         common.check_companions(context.meta["order"], _NEEDS)
-        with blame("--slowing"):
-            test = kb.Power(samples=samples, power=power, alpha=alpha, slowing=parse_share(slowing))
+        test = _power(samples, power, alpha, slowing)
         check_folder(output, force=force)
         card = kb.score(
             folders,
             measured=_by_tool(measured or []),
             run=_commands(run or []),
             measure=measure,
+            scans=None if scans is None else scans.replace(",", " ").split(),
             truth=truth,
             power=test,
             work=work or output.absolute().with_name(f"{output.absolute().name}.runs"),
@@ -89,6 +92,21 @@ def score(
             summary.print_scores(card, output, no_report=no_report)
         if failed := card.manifest["failed_runs"]:
             raise KnownbrainError(f"{failed} runs failed. The scores count them as missing.")
+
+
+def _power(samples: int, power: float, alpha: float, slowing: str) -> "kb.Power":
+    with blame("--slowing"):
+        share = parse_share(slowing)
+    limits = {
+        "--samples": (samples, 2 <= samples <= 10**6, "from 2 to 1,000,000 subjects"),
+        "--alpha": (alpha, 1e-6 <= alpha < 1, "a probability from 0.000001 to below 1, as 0.05"),
+        "--power": (power, alpha < power < 1, f"a probability between {alpha:g} and 1, as 0.8"),
+        "--slowing": (slowing, 0 < share <= 1, "a share above 0 and up to 100%, as 25%"),
+    }
+    for flag, (value, fits, wanted) in limits.items():
+        if not fits:
+            raise InputError(f"{flag}: {value} is out of range. Give {wanted}.")
+    return kb.Power(samples=samples, power=power, alpha=alpha, slowing=share)
 
 
 def _by_tool(words: list[str]) -> Any:

@@ -6,7 +6,15 @@ from decimal import Decimal
 
 from knownbrain.core.errors import InputError
 
-_NUMBER = re.compile(r"[+-]?(\d{1,30}[.,]?\d{0,30}|[.,]\d{1,30})(e[+-]?\d{1,2})?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d{1,30}([.,]\d{0,99})?|[.,]\d{1,99})(e[+-]?\d{1,3})?", re.IGNORECASE)
+_HEXADECIMAL = re.compile(r"[+-]?0x[\da-f](\.[\da-f]{0,30})?p[+-]?\d{1,2}", re.IGNORECASE)
+_LARGEST = 1e100
+# As C (also on Windows), R, MATLAB, Python, Stata and spreadsheets write that there is no number.
+_NO_VALUE = re.compile(
+    r"|[-+]?([qs]?nan(\(\w*\))?|inf(inity)?|1\.#(ind|inf|[qs]nan)[\de+]*)|<?(na|missing|undefined)>?"
+    r"|na_(real|integer)_|numeric\(0\)|\[\]|n/a|n\.a\.|none|null|[-\u2014]{1,3}|\.|#[\w/]+[!?]?",
+    re.IGNORECASE,
+)
 
 # Thousands are set apart beyond doubt: by spaces or apostrophes, twice, or before a decimal mark.
 _GROUPED = re.compile(
@@ -27,9 +35,34 @@ def parse_number(text: str) -> float:
     """A finite number, with a decimal point or a decimal comma."""
     if grouped := _GROUPED.fullmatch(tidy := _tidy(text)):
         tidy = tidy.replace(grouped[1], "")
-    if not _NUMBER.fullmatch(tidy):
+    if _HEXADECIMAL.fullmatch(tidy):
+        return float.fromhex(tidy)
+    if not _NUMBER.fullmatch(tidy) or abs(value := float(tidy.replace(",", "."))) > _LARGEST:
         raise InputError(f"'{text}' is not a number.")
-    return float(tidy.replace(",", "."))
+    return value
+
+
+def is_number(text: str) -> bool:
+    """Whether `parse_number` takes it, but for a % after it."""
+    try:
+        parse_number(text.strip().removesuffix("%"))
+    except InputError:
+        return False
+    return True
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell is empty, or says that it has no finite value."""
+    return bool(_NO_VALUE.fullmatch(_tidy(text)))
+
+
+def last_digit(text: str) -> float:
+    """What the last digit of a number counts: 0.01 for 3.14, and 100 for 1.5e3."""
+    digits, _, exponent = _tidy(text).lower().partition("e")
+    if _HEXADECIMAL.fullmatch(_tidy(text)):
+        return 0.0
+    decimals = re.search(r"[.,](\d*)$", digits)
+    return float(f"1e{int(exponent or 0) - (len(decimals[1]) if decimals else 0)}")
 
 
 def could_be_thousands(text: str, mark: str) -> bool:

@@ -1,47 +1,35 @@
 """The one reader of tables: CSV, TSV, columns of text and xlsx, as people really save them."""
 
 import codecs
-import csv
-import io
 import os
 import re
-import shlex
-import warnings
-import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import notify
-from knownbrain.core.text import name_key, parse_number
+from knownbrain.core.text import is_missing, is_number, name_key, parse_number
+from knownbrain.formats.cells import COMMENT, MAX_BYTES, Line, Sheet, read_sheets, split_text
 from knownbrain.formats.raw import require_file
 
-MAX_BYTES = 20_000_000
-MAX_ROWS = 100_000
-_MAX_COLUMNS = 256
 # What may follow a heading without changing its column: `rate (%/year)`, `start_time`.
 _UNIT = re.compile(
     r"[(\[].*|(?<=\w)[\s_%/-]+(per\W*|in\W*)?(years?|yr|months?|time|percent|pct)\b.*", re.I
 )
-#: A comment, but not a spreadsheet's error, which must not make a row vanish.
-COMMENT = re.compile(r"#(?!(DIV/0|VALUE|REF|NUM|NULL)!|N/A|NAME\?).*")
-_Lines = list[tuple[int, list[str]]]
+#: The columns that BIDS defines for a `dseg.tsv`, besides the index and the name.
+DSEG_COLUMNS = ("abbreviation", "color", "mapping")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_Columns = Mapping[str, Sequence[str]]
 
 
 class NoTableError(InputError):
     """The file can be read, but lacks the columns that were asked for."""
-
-
-class _Words(_Lines):
-    """Lines cut at spaces, in which an empty cell cannot be seen."""
 
 
 @dataclass(frozen=True)
@@ -52,38 +40,166 @@ class Table:
 
 def read_table(
     source: str | os.PathLike[str],
-    columns: Mapping[str, Sequence[str]],
-    optional: Mapping[str, Sequence[str]] | None = None,
+    columns: _Columns,
+    optional: _Columns | None = None,
+    *,
+    ignore: Collection[str] = (),
 ) -> Table:
-    """Read `columns`, each given with the headings that it may have, the best first.
+    """Read a table, and tell of each column, line and sheet that is left unread.
 
-    Rows have the `optional` columns that the table has. A table without a header must have just
-    `columns`, in this order.
+    Args:
+        source: A text or a workbook.
+        columns: Each with the headings that it may have, the best first. A table without a header
+            must have just these, in this order.
+        optional: Columns that the rows have if the table does.
+        ignore: Headings that are known, and need no notice. A `dseg.tsv` has `DSEG_COLUMNS` too.
+
+    Returns:
+        The headings that were found, and the rows.
+
+    Raises:
+        NoTableError: It lacks one of `columns`.
+        InputError: It cannot be read, or a row does not fit the header.
     """
-    with blame(os.fspath(source)):
-        readings = readings_of(source)
-        for lines in readings:
-            for n, (_, cells) in enumerate(lines):
-                if (places := _find_columns(cells, columns)) is not None:
-                    for column, names in (optional or {}).items():
-                        places |= _find_columns(cells, {column: names}) or {}
-                    headings = {column: cells[place] for column, place in places.items()}
-                    return Table(
-                        headings, _rows(lines[n + 1 :], places, cells, isinstance(lines, _Words))
-                    )
-        for lines in readings:
-            if lines and all(len(cells) == len(columns) for _, cells in lines):
-                return Table(
-                    {}, _rows(lines, {c: n for n, c in enumerate(columns)}, list(columns), False)
-                )
-        raise NoTableError(
-            f"Cannot find the table. Start it with a header line: {', '.join(columns)}."
+    with blame(name := os.fspath(source)):
+        sheets = sheets_of(source)
+        shown = [sheet for sheet in sheets if not sheet.hidden]
+        known = [*ignore, *(DSEG_COLUMNS if name.endswith("dseg.tsv") else ())]
+        sheet, table, notices = _headed(shown, columns, optional or {}, known) or _headless(
+            shown, columns
         )
+    for text in notices:
+        notify(f"{name}: {text}")
+    if others := [own for own in sheets if own.title != sheet.title]:
+        notify(
+            f"{name}: Only its sheet '{sheet.title}' is read, and not "
+            f"{quoted([own.title for own in others])}.",
+            routine=not any(_header_in(own, columns) is not None for own in others),
+        )
+    return table
 
 
-def readings_of(source: str | os.PathLike[str]) -> list[_Lines]:
-    """The numbered lines of cells: for each sheet, or for each separator that a text may use."""
-    return list(_sheets(_small_file(source)) if is_workbook(source) else _splits(read_text(source)))
+def _header_in(sheet: Sheet, columns: _Columns) -> int | None:
+    lines = enumerate(sheet.lines)
+    return next((n for n, (_, cells) in lines if _find_columns(cells, columns) is not None), None)
+
+
+def _headed(
+    sheets: list[Sheet], columns: _Columns, optional: _Columns, ignore: list[str]
+) -> tuple[Sheet, Table, list[str]] | None:
+    for sheet in with_commented_headers(sheets):
+        if (start := _header_in(sheet, columns)) is None:
+            continue
+        header = sheet.lines[start][1]
+        places = _find_columns(header, columns) or {}
+        for column, names in optional.items():
+            places |= _find_columns(header, {column: names}) or {}
+        rows, known = rows_under(sheet, start), set(map(heading_key, ignore))
+        unread = [
+            heading or f"column {n + 1}"
+            for n, heading in enumerate(header)
+            if n not in places.values()
+            and heading_key(heading) not in known
+            and any(cells[n] for _, cells in rows)
+        ]
+        notices = list(unread_lines(sheet, start))
+        if unread:
+            notices.append(
+                f"{unread_columns(unread)} Known are: {', '.join([*columns, *optional])}."
+            )
+        table = Table(
+            {column: header[n] for column, n in places.items()},
+            [(number, {c: cells[n] for c, n in places.items()}) for number, cells in rows],
+        )
+        return sheet, table, notices
+    return None
+
+
+def _headless(sheets: list[Sheet], columns: _Columns) -> tuple[Sheet, Table, list[str]]:
+    for sheet in sheets:
+        numeric = [any(map(is_number, cells)) for _, cells in sheet.lines]
+        fits = numeric and all(len(cells) == len(columns) for _, cells in sheet.lines)
+        if fits and (numeric[0] or not any(numeric)):  # else its first line is a header
+            rows = [(n, dict(zip(columns, cells, strict=True))) for n, cells in sheet.lines]
+            return sheet, Table({}, rows), list(unread_lines(sheet, 0))
+    raise NoTableError(_lacking(sheets, columns))
+
+
+def _lacking(sheets: list[Sheet], columns: _Columns) -> str:
+    """Of the line that is most like a header, what it has and what it needs."""
+
+    def absent(cells: list[str]) -> list[str]:
+        keys = set(map(heading_key, cells))
+        return [column for column, headings in columns.items() if keys.isdisjoint(headings)]
+
+    remedy = f"Start it with a header line: {', '.join(columns)}."
+    lines = [cells for sheet in sheets for _, cells in sheet.lines[:20]]
+    if not lines:
+        return f"It is empty. {remedy}"
+    header = min(lines, key=lambda cells: (len(absent(cells)), len(cells) < len(columns)))
+    needs = " ".join(
+        f"It needs a column for the {column}, headed {quoted(columns[column], 'or')}."
+        for column in absent(header)
+    )
+    return f"Its headings are {quoted(header, most=12)}. {needs} {remedy}"
+
+
+def sheets_of(source: str | os.PathLike[str]) -> list[Sheet]:
+    """One for each sheet of a workbook, or for each separator that a text may use."""
+    if is_workbook(source):
+        return read_sheets(_small_file(source))
+    return list(split_text(read_text(source)))
+
+
+def with_commented_headers(sheets: list[Sheet]) -> list[Sheet]:
+    return [*sheets, *filter(None, (sheet.uncommented() for sheet in sheets))]
+
+
+def rows_under(sheet: Sheet, start: int) -> list[Line]:
+    """The lines after the header, which is at `start`, each with a cell for every heading."""
+    header, rows = sheet.lines[start][1], []
+    for number, cells in sheet.lines[start + 1 :]:
+        if len(cells) > len(header):
+            raise InputError(
+                f"Line {number} has {len(cells)} cells under {len(header)} headings. "
+                "Put quotes around a decimal comma, or around a name with a separator in it."
+            )
+        if sheet.spaced and len(cells) < len(header):
+            raise InputError(
+                f"Line {number} has {len(cells)} cells under {len(header)} headings, and spaces do "
+                "not show which is empty. Separate the columns with commas or tabs."
+            )
+        if cells != header:
+            rows.append((number, cells + [""] * (len(header) - len(cells))))
+    if not rows:
+        raise InputError("The table has a header but no rows. Add some.")
+    return rows
+
+
+def unread_lines(sheet: Sheet, start: int) -> Iterator[str]:
+    """Notices of what stands above the header, and of rows that a # makes comments."""
+    if start:
+        count = "1 line is" if start == 1 else f"{start} lines are"
+        yield f"{count} not read, above the header in line {sheet.lines[start][0]}."
+    width = len(sheet.lines[start][1])
+    if rows := [
+        str(number)
+        for number, cells in sheet.comments
+        if 1 < len(cells) <= width + sheet.spaced and any(map(is_number, cells[1:]))
+    ]:
+        yield f"Lines that start with # are not read: {quoted(rows)}."
+
+
+def unread_columns(headings: Sequence[str]) -> str:
+    several = len(headings) > 1
+    return f"Its column{'s' * several} {quoted(headings)} {'are' if several else 'is'} not read."
+
+
+def quoted(names: Sequence[str], last: str = "and", most: int = 6) -> str:
+    """The start of a list of headings or sheets, for a message."""
+    words = [f"'{name[:60]}'" for name in names[:most]]
+    words += [f"{len(names) - most} more"] * (len(names) > most)
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def read_numbers(source: str | os.PathLike[str]) -> list[float]:
@@ -92,7 +208,7 @@ def read_numbers(source: str | os.PathLike[str]) -> list[float]:
     for n, line in enumerate(read_text(source).splitlines(), 1):
         if not (cell := line.strip(' \t;,"')) or COMMENT.match(cell):
             continue
-        if cell.casefold() in ("nan", "na", "n/a"):
+        if is_missing(cell):
             numbers.append(float("nan"))
         elif numbers or not cell[0].isalpha():
             try:
@@ -118,8 +234,12 @@ def _small_file(source: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _find_columns(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, int] | None:
-    keys = [name_key(_UNIT.sub("", cell)) for cell in cells]
+def heading_key(cell: str) -> str:
+    return name_key(_UNIT.sub("", cell))
+
+
+def _find_columns(cells: list[str], columns: _Columns) -> dict[str, int] | None:
+    keys = [heading_key(cell) for cell in cells]
     places = {}
     for column, headings in columns.items():
         found = next((heading for heading in headings if heading in keys), None)
@@ -130,27 +250,6 @@ def _find_columns(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dic
         if keys.count(keys[place]) > 1:
             raise InputError(f"Two columns are headed '{cells[place]}'. Keep one for the {column}.")
     return places
-
-
-def _rows(lines: _Lines, places: dict[str, int], header: list[str], full: bool) -> Any:
-    rows = []
-    for number, cells in lines:
-        if len(cells) > len(header):
-            raise InputError(
-                f"Line {number} has {len(cells)} cells under {len(header)} headings. "
-                "Put quotes around a decimal comma, or around a name with a separator in it."
-            )
-        if full and len(cells) < len(header):
-            raise InputError(
-                f"Line {number} has {len(cells)} cells under {len(header)} headings, and spaces do "
-                "not show which is empty. Separate the columns with commas or tabs."
-            )
-        if cells != header:
-            padded = cells + [""] * len(header)
-            rows.append((number, {column: padded[place] for column, place in places.items()}))
-    if not rows:
-        raise InputError("The table has a header but no rows. Add some.")
-    return rows
 
 
 def decode(content: bytes, name: object) -> str:
@@ -167,76 +266,3 @@ def decode(content: bytes, name: object) -> str:
                 notify(f"{name} is not UTF-8, and is read as Windows-1252. Names may look wrong.")
             return text
     raise InputError("It is not a text table. Save it as CSV (UTF-8) or as xlsx.")
-
-
-def _splits(text: str) -> Iterator[_Lines]:
-    """The text, cut at each separator that it may be using."""
-    for separator in "\t;,|":
-        if separator in text:
-            file = io.StringIO(text, newline=None)
-            reader = csv.reader(file, delimiter=separator, skipinitialspace=True)
-            try:
-                lines = _tidy([(reader.line_num, cells) for cells in reader])
-                yield _without_padding(lines) if separator == "\t" else lines
-            except csv.Error:
-                continue
-    yield _Words(_tidy([(n, _words(line)) for n, line in enumerate(text.splitlines(), 1)]))
-
-
-def _words(line: str) -> list[str]:
-    try:
-        return shlex.split(line) if '"' in line else line.split()
-    except ValueError:
-        return line.split()
-
-
-def _tidy(lines: _Lines) -> _Lines:
-    if len(lines) > MAX_ROWS:
-        raise InputError(f"It is over the limit of {MAX_ROWS:,} rows. Is it the right file?")
-    kept = []
-    for number, cells in lines:
-        cells = [re.sub("[\u200b-\u200f]", "", cell).strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells and not COMMENT.match(cells[0]):
-            kept.append((number, cells))
-    return kept
-
-
-def _without_padding(lines: _Lines) -> _Lines:
-    """Runs of tabs that only line the columns up leave as many filled cells in each row."""
-    filled = [(number, [cell for cell in cells if cell]) for number, cells in lines]
-    even = len({len(cells) for _, cells in filled}) == 1
-    return filled if even and all(cells[0] for _, cells in lines) else lines
-
-
-def _sheets(path: Path) -> list[_Lines]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(item.file_size for item in archive.infolist()) > 5 * MAX_BYTES:
-                raise InputError("The workbook is too large. Save the one sheet as CSV.")
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = sorted(book.worksheets, key=lambda sheet: sheet is not book.active)
-            return [_sheet_lines(sheet) for sheet in sheets if sheet.sheet_state == "visible"]
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever zip and XML raise
-        raise InputError("It is not a readable xlsx workbook. Save it again, or as CSV.") from error
-
-
-def _sheet_lines(sheet: Any) -> _Lines:
-    sheet.reset_dimensions()
-    rows = enumerate(sheet.iter_rows(max_row=MAX_ROWS + 1, max_col=_MAX_COLUMNS), 1)
-    return _tidy([(n, [_cell_text(cell) for cell in row]) for n, row in rows])
-
-
-def _cell_text(cell: Any) -> str:
-    if isinstance(cell.value, int | float):
-        # Only a bare % multiplies by 100. One in quotes or after a backslash is just shown.
-        if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
-            return f"{100 * cell.value:.15g}%"
-        return f"{cell.value:.15g}" + "%" * ("%" in cell.number_format)
-    return "" if cell.value is None else str(cell.value)

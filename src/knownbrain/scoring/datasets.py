@@ -11,6 +11,7 @@ from typing import Any
 
 from knownbrain.core.errors import InputError
 from knownbrain.core.notices import notify
+from knownbrain.core.text import is_number, parse_number
 from knownbrain.results.manifest import read_manifest
 from knownbrain.results.studies import TEMPLATE, Layout
 from knownbrain.results.truth import Truth, read_truth
@@ -18,6 +19,8 @@ from knownbrain.results.truth import Truth, read_truth
 _BIDS = re.compile(r"sub-?0*(\d+)(?:[\W_]*ses-?0*(\d+))?", re.I)
 _DATE = re.compile(r"(?:19|20)\d\d[-_.]\d\d[-_.]\d\d")
 _NUMBER = re.compile(r"(?<![\d.])\d+(?!\d)")
+# Numbers in tools' file names that are of no scan.
+_SETTINGS = re.compile(r"fwhm\d+|a2009s|DKTatlas40|(?<![^/])s\d+(?=\.[lr]h\.)|\d+k(?=\.)", re.I)
 
 _CAVEATS = {
     "maps": "A network drew these scans, and their truth describes its tissue maps. A bias may "
@@ -25,6 +28,10 @@ _CAVEATS = {
     "field": "Some scans are plain warps, since their tissues' intensities could not be "
     "estimated. They show less change than their truth states, which a tool is charged with.",
 }
+
+
+class PairError(InputError):
+    """Two scans between which the truth states no change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +161,13 @@ class Dataset:
         if entry := self._by_id.get(text := text.strip()):
             return entry
         text = text.replace("\\", "/")
+        if later and (pair := re.fullmatch(r"(.+)_to_(.+)_siena(?:/[^/]*)?", text)):
+            # SIENA joins the two whole paths, so the first scan is some folders further up.
+            start, end = self.find(pair[1]), self.find(pair[2])
+            if start and end and start is not end:
+                if start is not end.baseline:
+                    raise _between_follow_ups(text)
+                return end
         for name, (is_study, entries) in sorted(self._parts.items(), key=lambda p: -len(p[0])):
             pattern = (
                 r"(?<![^\W_])" + r"[\W_]".join(map(re.escape, name.split("/"))) + r"(?![^\W_])"
@@ -164,6 +178,14 @@ class Dataset:
             if entry := (_in_bids if is_study else _by_number)(rest, entries, later):
                 return entry
         return None
+
+    def scans_of_subject(self, text: str) -> list[Entry]:
+        """Those of the only subject, or of the one whom a path names."""
+        scans = [entry for entry in self.entries if not entry.is_template]
+        if len({entry.subject for entry in scans}) == 1:
+            return scans
+        first = self.find(f"{text}_ses-00")
+        return [entry for entry in scans if first and entry.subject == first.subject]
 
 
 def _by_scan(rows: Sequence[Truth]) -> dict[str, list[Truth]]:
@@ -200,9 +222,11 @@ def _in_bids(text: str, entries: dict[Any, Entry], later: bool) -> Entry | None:
 
 def _by_number(text: str, entries: dict[Any, Entry], later: bool) -> Entry | None:
     """A spreadsheet makes 1 of 01. In a longer name, only two digits or more count."""
-    if re.fullmatch(r"\W*(\d{1,6})([.,]0)?", text):
-        return entries.get(int(_NUMBER.findall(text)[0]))
-    for part in _DATE.sub("", _without_base(text)).split("/")[:-5:-1]:
+    if whole := re.fullmatch(r"\W*(\d{1,6})", text):
+        return entries.get(int(whole[1]))
+    if is_number(text := text.lstrip("/_")):  # NumPy writes 1.0e+00, which is not of scan 00
+        return None if "%" in text else entries.get(parse_number(text))
+    for part in _SETTINGS.sub("", _DATE.sub("", _without_base(text))).split("/")[:-5:-1]:
         numbers = [int(n) for n in _NUMBER.findall(part) if n == f"{int(n):02d}" and len(n) < 5]
         if numbers and numbers[-1] in entries:
             pair = re.search(r"(?<!\d)(\d\d+)[\W_]*(?:to|vs)[\W_]*(\d\d+)", part, re.I)
@@ -213,8 +237,8 @@ def _by_number(text: str, entries: dict[Any, Entry], later: bool) -> Entry | Non
     return list(entries.values())[1] if lone else None
 
 
-def _between_follow_ups(text: str) -> InputError:
-    return InputError(
+def _between_follow_ups(text: str) -> PairError:
+    return PairError(
         f"{text} is a pair that does not start at the baseline, from which the truth is counted. "
         "Measure each follow-up against its baseline."
     )

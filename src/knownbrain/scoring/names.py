@@ -1,21 +1,12 @@
-"""One key for all the ways in which tools spell a region or a measure."""
+"""Measures and their units, as headings and options spell them."""
 
 import re
+import unicodedata
+from dataclasses import dataclass
 from functools import cache
 
 from knownbrain.core.errors import InputError
 from knownbrain.core.text import name_key
-
-_SYNONYMS = {
-    "brain": "brainsegvolnotvent brainsegnotvent wholebrain totalbrain",
-    "gm": "totalgrayvol totalgray grey gray greymatter graymatter",
-    "wm": "cerebralwhitemattervol cerebralwhitematter corticalwhitemattervol white whitematter",
-    "cortex": "cortexvol meanthickness cerebralcortex",
-    "hippocampus": "hippocampi",
-    "thalamus": "thalamusproper",
-}
-_USUAL = {word: key for key, words in _SYNONYMS.items() for word in words.split()}
-_SIDE = re.compile(r"^(?:(left|lh)|right|rh)[-_ .]*|[-_ .]+(?:(left|lh?)|right|rh?)$", re.I)
 
 #: The truth's measures, by the absolute quantity whose change they are.
 CHANGES = {
@@ -24,37 +15,109 @@ CHANGES = {
     "fa": "fa_change",
     "md": "md_change",
 }
-# Each spelling's measure, and the factor to it. Volumes are in mL where the unit is known.
+# Each spelling's measure, and the factor to it where no unit is given.
 _MEASURES = {name_key(name): (name, 1.0) for pair in CHANGES.items() for name in pair} | {
-    "thinning": ("thinning_mm", 1),
-    "thicknessmm": ("thickness", 1),
-    "volumeml": ("volume_ml", 1),
-    "volumemm3": ("volume_ml", 1e-3),
-    "volumechange": ("volume_loss", -1),
+    **dict.fromkeys(("vol", "volumes"), ("volume", 1.0)),
+    **dict.fromkeys(("corticalthickness", "thickavg"), ("thickness", 1.0)),
+    **dict.fromkeys(("loss", "atrophy"), ("volume_loss", 1.0)),
+    "thinning": ("thinning_mm", 1.0),
+    "thicknessloss": ("thinning_mm", 1.0),
+    "thicknesschange": ("thinning_mm", -1.0),
+    "volumechange": ("volume_loss", -1.0),
     "pbvc": ("volume_loss", -0.01),
 }
+# Each unit's spellings, the measures that it suits, and the factor to mL, mm, mm^2/s or a share.
+_UNITS = {
+    "%": (r"%|percent(?:age)?|pct", ("volume_loss", "fa_change", "md_change"), 0.01),
+    "fraction": (r"fraction|share", ("volume_loss", "fa_change", "md_change"), 1.0),
+    "mL": (r"ml|cm\^?3|ccm?|millilit(?:re|er)s?", ("volume",), 1.0),
+    "mm^3": (r"mm\^?3|[u\u03bc]l|cubic mm", ("volume",), 1e-3),
+    "L": (r"l|lit(?:re|er)s?", ("volume",), 1e3),
+    "mm": (r"mm", ("thickness", "thinning_mm"), 1.0),
+    "cm": (r"cm", ("thickness", "thinning_mm"), 10.0),
+    "um": (r"[u\u03bc]m|microns?", ("thickness", "thinning_mm"), 1e-3),
+    "mm^2/s": (r"mm\^?2/s", ("md",), 1.0),
+    "um^2/ms": (r"[u\u03bc]m\^?2/ms|[x\u00d7]? ?1(?:0\^?|e)[-\u2212]3 ?mm\^?2/s", ("md",), 1e-3),
+}
+_NO_UNIT = re.compile(r"|-|1|n/?a|none|unitless|a\.?u\.?", re.I)
+_IN_BRACKETS = re.compile(r"[\s_]*[(\[](?:in )?([^()\[\]]*)[)\]]$")
+# Bare, an L is a side, and CC the corpus callosum.
+_LAST_WORD = re.compile(r"(?:[\s_,.]+in)?(?:[\s_,./]+(?!(?:l|(?-i:CC))$)([^\s_.]+)\.?|(%))$", re.I)
+_PERCENT_FIRST = re.compile(r"^(?:%|(?:percent(?:age)?|pct)(?![^\W_]))[\s_]*", re.I)
+_JOINED = re.compile(r"(volume|thickness|thinning|volumeloss)(ml|mm3|mm|percent|pct)")
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What a name such as `Left-Hippocampus volume (mL)` says. Any part may be empty."""
+
+    region: str
+    measure: str
+    unit: str
+
+
+def unit_of(text: str) -> str | None:
+    """Its usual spelling, nothing for a pure number, and None if it is no unit."""
+    text = unicodedata.normalize("NFKC", text).strip(" ()[]")
+    if _NO_UNIT.fullmatch(text):
+        return ""
+    return next((unit for unit, own in _UNITS.items() if re.fullmatch(own[0], text, re.I)), None)
+
+
+def _split_unit(text: str) -> tuple[str, str]:
+    for pattern in (_IN_BRACKETS, _LAST_WORD):
+        if (match := pattern.search(text)) and (unit := unit_of(match[match.lastindex or 0])):
+            rest = text[: match.start()]
+            if unit != "L" or name_key(rest).endswith(("volume", "value")):
+                return rest, unit
+    if match := _PERCENT_FIRST.match(text):
+        return text[match.end() :], "%"
+    if re.search(r"[(\[][^()\[\]]*(%|percent)", text, re.I):  # as in (% of baseline)
+        return re.sub(r"\s*[(\[].*", "", text), "%"
+    if joined := _JOINED.fullmatch(name_key(text)):
+        return joined[1], unit_of(joined[2]) or ""
+    return text, ""
 
 
 @cache
-def region_key(name: str) -> str:
-    """The same for `ctx-lh-insula`, `lh_insula_thickness` and `Left-Insula`."""
-    name = re.sub(
-        r"^ctx[-_]|_(thickness|volume)$", "", name.strip().replace("&", "_and_"), flags=re.I
-    )
-    side = ""
-    if match := _SIDE.search(name):
-        side, name = "left" if match[1] or match[2] else "right", _SIDE.sub("", name, 1)
-    key = name_key(name)
-    return side + _USUAL.get(key, key)
+def parse_heading(text: str) -> Heading:
+    rest, unit = _split_unit(text.strip())
+    starts = [0, *(match.end() for match in re.finditer(r"[\s_.:]+", rest))]
+    for start in starts[:1] + starts[1:][-2:]:
+        # After a region, MD may be a nucleus of the thalamus.
+        if (key := name_key(rest[start:])) in _MEASURES and not (start and key in ("fa", "md")):
+            return Heading(rest[:start].strip(" _.:"), rest[start:], unit)
+    return Heading(rest, "", unit)
 
 
-def measure_of(name: str) -> tuple[str, float]:
-    if (found := _MEASURES.get(name_key(name))) is None:
+@cache
+def measure_of(name: str, unit: str = "") -> tuple[str, float]:
+    """The measure's usual name, and the factor to it. `unit` overrules one in the name.
+
+    A volume in a known unit becomes `volume_ml`.
+    """
+    heading = parse_heading(name)
+    if heading.region or not heading.measure:
         raise InputError(
             f"'{name}' is not a known measure. Use volume_loss, thinning_mm, fa_change, md_change "
             "or pbvc for changes, and volume, thickness, fa or md for absolute values."
         )
-    return found
+    measure, factor = _MEASURES[name_key(heading.measure)]
+    if not (unit := unit or heading.unit):
+        return measure, factor
+    _, suited, scale = _UNITS[unit]
+    if measure not in suited:
+        if unit == "%" and measure in CHANGES:
+            raise InputError(f"It is a share, and a {measure} is not. Give it without the %.")
+        units = [own for own, (_, measures, _) in _UNITS.items() if measure in measures]
+        remedy = f"Use {', '.join(units)}" if units else "Give it with no unit"
+        raise InputError(f"{unit} is no unit of {measure}. {remedy}, or name another measure.")
+    return "volume_ml" if measure == "volume" else measure, scale if factor > 0 else -scale
+
+
+def change_of(measure: str) -> str:
+    """The truth's measure that a usual name is scored as."""
+    return CHANGES.get(measure.removesuffix("_ml"), measure)
 
 
 def file_name(tool: str) -> str:

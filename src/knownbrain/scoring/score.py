@@ -8,13 +8,15 @@ from typing import Any, TypeAlias, get_args
 
 from knownbrain.core.arguments import as_list
 from knownbrain.core.cluster import Cluster
-from knownbrain.core.errors import InputError, KnownbrainError, require_choice
+from knownbrain.core.errors import InputError, KnownbrainError, blame, require_choice
 from knownbrain.core.notices import collect_notices, progress
 from knownbrain.results.manifest import make_manifest
 from knownbrain.scoring.answers import Answers
 from knownbrain.scoring.datasets import Dataset
 from knownbrain.scoring.names import measure_of
-from knownbrain.scoring.pairing import Column, pairs_of
+from knownbrain.scoring.pairing import pairs_of
+from knownbrain.scoring.plausibility import tell_of_doubts
+from knownbrain.scoring.regions import Column
 from knownbrain.scoring.running import words_of
 from knownbrain.scoring.runs import add_runs
 from knownbrain.scoring.scorecard import Scorecard
@@ -32,6 +34,7 @@ def score(
     measured: Mapping[str | None, Files] | Files = (),
     run: Mapping[str, str | Sequence[str]] | None = None,
     measure: str | None = None,
+    scans: Sequence[str] | None = None,
     truth: Column = "achieved",
     power: Power | None = None,
     work: File | None = None,
@@ -48,6 +51,7 @@ def score(
         run: Commands by the name of their tool, with `{image}`, `{baseline}` and `{out}` in them.
             A script must then call this under `if __name__ == "__main__"`.
         measure: What a table holds, if it does not say.
+        scans: For a table whose rows are only numbered, the id of each row's scan.
         truth: The truth's column to score against.
         power: The test behind the smallest detectable change and the sample size.
         work: A folder that keeps the runs, so that a second call resumes.
@@ -69,15 +73,26 @@ def score(
     if not (files or commands):
         raise InputError("There is nothing to score. Give --measured or --run.")
     if measure is not None:
-        measure_of(measure)
+        with blame("--measure"):
+            measure_of(measure)
 
     with collect_notices() as notices, ExitStack() as stack:
         dataset = Dataset(list(map(_as_path, as_list(folders))))
-        answers = Answers(dataset, measure)
-        for n, (tool, path) in enumerate(files):
-            progress(f"Reading {path.name}", n / len(files))
-            if not answers.add(tool, path):
-                raise InputError(f"{path}: It holds no file that knownbrain knows. Name the files.")
+        rows = [str(scan) for scan in as_list(scans or [])]
+        if unknown := [scan for scan in rows if dataset.find(scan) is None]:
+            raise InputError(
+                f"--scans: No scan is called '{unknown[0]}'. Give ids such as "
+                f"{dataset.entries[-1].id}."
+            )
+        answers = Answers(dataset, measure, rows)
+        for n, tool in enumerate(by_tool):
+            paths = [path for own, path in files if own == tool]
+            progress(f"Reading {tool or 'the answers'}", n / len(by_tool))
+            for path, count in zip(paths, answers.add_all(tool, paths), strict=True):
+                if not count:
+                    raise InputError(
+                        f"{path}: It holds no file that knownbrain knows. Name the files."
+                    )
         failed = add_runs(
             answers,
             commands,
@@ -94,6 +109,7 @@ def score(
         pairs = pairs_of(dataset, list(answers.values.values()), truth)
         maps = [own for key, paths in answers.thickness.items() for own in t_maps(*key, paths)]
         scores = score_rows(pairs, power)
+        tell_of_doubts(pairs, scores, dataset)
         if not (any(row["n"] for row in scores) or answers.qualities or maps):
             raise (KnownbrainError if failed else InputError)(
                 "No answer could be matched with the truth. Check the scans' ids and the regions' "
@@ -102,7 +118,8 @@ def score(
 
     inputs = {f"truth {n}": path for n, path in enumerate(dataset.records, 1)}
     inputs |= {f"measured {n}": path for n, (_, path) in enumerate(files, 1) if path.is_file()}
-    options = {"run": commands, "measure": measure, "truth": truth, "power": power}
+    options: dict[str, Any] = {"run": commands, "measure": measure, "truth": truth, "power": power}
+    options |= {"scans": rows} if rows else {}
     manifest = make_manifest("score", options=options, inputs=inputs, seed=0)
     return Scorecard(
         scores=scores,

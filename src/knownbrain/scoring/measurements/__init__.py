@@ -1,0 +1,1 @@
+"""Readers of the tables and reports that morphometry tools write."""
