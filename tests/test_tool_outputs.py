@@ -350,3 +350,21 @@ def test_cat12s_thicknesses(tmp_path):
 def test_damaged_files_are_refused(tmp_path, text, words):
     with pytest.raises(kb.InputError, match=words):
         read_measurements(put(tmp_path / "x", text), None, bool)
+
+
+def test_a_total_is_unknown_if_one_of_its_labels_is(tissues, tmp_path):
+    halves = [f"{s} cerebral {p}" for s in ("left", "right") for p in ("white matter", "cortex")]
+    rows = [f"t1_{scan},{f'{2e5 * size},' * 4}" for scan, size in SIZES.items()]
+    text = ",".join(["", *halves, "left caudate"]) + "\n{}0.0\n{}0.0\n{}nan".format(*rows)
+    found = measured(tissues, put(tmp_path / "volumes.csv", text))
+    wanted = {("SynthSeg", region, "01"): 0.02 for region in ("brain", "gm", "wm")}
+    assert found == pytest.approx(wanted)
+
+
+def test_a_printed_table_counts_beside_the_programs_own(aseg, tmp_path):
+    for scan, size in SIZES.items():
+        put(tmp_path / scan / "samseg.stats", "# Measure Brain-Stem, 20000, mm^3")
+        put(
+            tmp_path / scan / "stdout.txt", f"region,measure,value\nbrainstem,volume_ml,{20 * size}"
+        )
+    assert measured(aseg, {"t": tmp_path})["t", "Brain-Stem", "02"] == pytest.approx(0.05)

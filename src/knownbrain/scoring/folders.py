@@ -20,7 +20,8 @@ _OTHER_NAMES = re.compile(
 _TEXTS = (".csv", ".tsv", ".txt", ".dat", ".table")
 _TABLES = (*_TEXTS, ".stats", ".xlsx", ".xls", ".ods", ".xml")
 _LOGS = ("stdout.txt", "stderr.txt")
-_HEAD_BYTES = 2048
+_PRINTED = re.compile(r"^(\w+[,;\t ])?region[,;\t ](measure[,;\t ])?value\b", re.I | re.M)
+_HEAD_BYTES, _LOG_BYTES = 2048, 1_000_000
 _LONG = re.compile(r"\.long\.([^/\\]+)")
 
 
@@ -40,10 +41,10 @@ def files_in(folder: Path) -> list[Path]:
     return sorted(path for path in found if path.is_file())
 
 
-def _head(path: Path) -> str:
+def _head(path: Path, size: int = _HEAD_BYTES) -> str:
     try:
         with path.open("rb") as file:
-            return file.read(_HEAD_BYTES).replace(b"\0", b"").decode(errors="ignore")
+            return file.read(size).replace(b"\0", b"").decode(errors="ignore")
     except OSError:  # which reading it will explain
         return ""
 
@@ -93,7 +94,10 @@ def tables_among(files: list[Path]) -> set[Path]:
                 or bool(_THICKNESS.fullmatch(path.name) and not map_side(path))
             )
         found |= {path} if wanted else set()
-    return found
+    # A command that prints its answer may leave its program's own tables in {out} as well.
+    copied = {path.parent for path in found if path.stem == "measured"}
+    printed = (p for p in files if found and p.name == "stdout.txt" and p.parent not in copied)
+    return found | {path for path in printed if _PRINTED.search(_head(path, _LOG_BYTES))}
 
 
 def unread_tables(files: Iterable[Path], read: Iterable[Path]) -> list[str]:

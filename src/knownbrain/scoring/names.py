@@ -41,8 +41,7 @@ _UNITS = {
 }
 _NO_UNIT = re.compile(r"|-|1|n/?a|none|unitless|a\.?u\.?", re.I)
 _IN_BRACKETS = re.compile(r"[\s_]*[(\[](?:in )?([^()\[\]]*)[)\]]$")
-# Bare, an L is a side, and CC the corpus callosum.
-_LAST_WORD = re.compile(r"(?:[\s_,.]+in)?(?:[\s_,./]+(?!(?:l|(?-i:CC))$)([^\s_.]+)\.?|(%))$", re.I)
+_LAST_WORD = re.compile(r"(?:[\s_,.]in)?(?:[\s_,./]([^\s_.]+)\.?|(%))$", re.I)
 _PERCENT_FIRST = re.compile(r"^(?:%|(?:percent(?:age)?|pct)(?![^\W_]))[\s_]*", re.I)
 _JOINED = re.compile(r"(volume|thickness|thinning|volumeloss)(ml|mm3|mm|percent|pct)")
 
@@ -64,11 +63,20 @@ def unit_of(text: str) -> str | None:
     return next((unit for unit, own in _UNITS.items() if re.fullmatch(own[0], text, re.I)), None)
 
 
+def _may_be_name(word: str, before: str, *, bracketed: bool) -> bool:
+    """After a region, L is a side, and CC, CM and ML are parts of the brain."""
+    after_measure = name_key(before).endswith(("volume", "value", "thickness"))
+    if word in ("l", "L"):
+        return not (bracketed and after_measure)
+    return word.isalpha() and word.isupper() and not (bracketed or after_measure)
+
+
 def _split_unit(text: str) -> tuple[str, str]:
     for pattern in (_IN_BRACKETS, _LAST_WORD):
-        if (match := pattern.search(text)) and (unit := unit_of(match[match.lastindex or 0])):
-            rest = text[: match.start()]
-            if unit != "L" or name_key(rest).endswith(("volume", "value")):
+        if match := pattern.search(text):
+            rest, word = text[: match.start()].rstrip(" _,"), match[match.lastindex or 0]
+            unit = unit_of(word)
+            if unit and not _may_be_name(word, rest, bracketed=pattern is _IN_BRACKETS):
                 return rest, unit
     if match := _PERCENT_FIRST.match(text):
         return text[match.end() :], "%"

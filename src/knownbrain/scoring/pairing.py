@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class _Pairing:
 
     def __init__(self, values: Values) -> None:
         self.values = values
+        self._typical_ml = cache(values.typical_ml)
         self.lacking: set[str] = set()
         self._used: set[str] = set()
         self._other_csf: tuple[float, float] | None = None  # the tool's mL and the truth's
@@ -54,7 +56,9 @@ class _Pairing:
                 self.lacking.add(row.region)
                 continue
             if row.region not in self._sizes and row.baseline_ml:
-                self._sizes[row.region] = (values.typical_ml(keys) or np.nan) / row.baseline_ml
+                self._sizes[row.region] = (
+                    self._typical_ml(tuple(keys)) or np.nan
+                ) / row.baseline_ml
             error = self._measured(values.sampling_errors, entry, region) or 0.0
             true = region.true + (0.0 if np.isnan(error) else error)
             who = (values.tool, entry.id, entry.subject, entry.step)
@@ -65,7 +69,7 @@ class _Pairing:
         if not region.csf or not all(key.endswith("csf") for key in keys):
             return keys
         # Tools mean an aseg's small label 24 by CSF, or all that lies around the brain.
-        ml, true_ml = values.typical_ml(keys), region.row.baseline_ml or 0
+        ml, true_ml = self._typical_ml(tuple(keys)), region.row.baseline_ml or 0
         if ml is None or true_ml / 2 < ml < 2 * true_ml or keys[0] in ("totalcsf", "outercsf"):
             return keys
         if region.csf != "ventricular" and (ml > LEAST_OUTER_CSF_ML) == (region.csf != "inner"):

@@ -13,8 +13,8 @@ from knownbrain.scoring.tables import OVERALL, Row, grouped
 _LEAST_CHANGE = 5e-4  # below which a true change says nothing of a measurement's sign or scale
 _MISTAKES = (-1, 100, 1000, 0.01, 0.001, -100, -1000, -0.01, -0.001)
 _MOST = 0.75
-# Real tools' volumes of smaller labels, such as vessels, vary severalfold between scans.
-_LEAST_STEADY_ML, _LEAST_ML = 0.5, 0.05
+# Between scans, real tools' volumes of smaller labels vary by half, and the least severalfold.
+_LEAST_STEADY_ML, _LEAST_ML = 2, 0.05
 _SIGNS = {
     "volume_loss": "A loss is positive in volume_loss, and negative in pbvc and volume_change.",
     "thinning_mm": "Thinning is positive in thinning_mm, and negative in thickness_change.",
@@ -53,7 +53,7 @@ def _doubts(pairs: list[Pair], ml: dict[str, float], slopes: list[float]) -> Ite
         yield f"It finds {_in_words(factor, measure)}"
     else:
         others = [pair for pair in changed if pair not in absurd] if len(absurd) < 100 else []
-        for factor, own in _single_mistakes(others, sizable).items():
+        for factor, own in _single_mistakes(others, sizable, ml).items():
             yield f"For {_where(own)}, it finds {_in_words(factor, measure)}"
     if absurd and (not factor or any(map(_has_other_unit, absurd))):
         yield (
@@ -75,12 +75,18 @@ def _common_factor(changed: list[Pair], slopes: list[float]) -> float | None:
     return typical if typical < -0.2 or typical > 20 else None
 
 
-def _single_mistakes(changed: list[Pair], pairs: list[Pair]) -> dict[float, list[Pair]]:
+def _single_mistakes(
+    changed: list[Pair], pairs: list[Pair], ml: dict[str, float]
+) -> dict[float, list[Pair]]:
     """Regions that are off by one of the usual factors in every scan, and such single values where
     the tool's other errors are far smaller."""
-    noise = np.quantile([abs(pair.measured - pair.true) for pair in pairs], 0.5, method="lower")
+    errors = [abs(pair.measured - pair.true) for pair in pairs]
+    usual, large = np.quantile(errors, [0.5, 0.9], method="lower")
+    far = max(20 * usual, 5 * large)
+    least_ml = min(_LEAST_STEADY_ML, np.median([ml.get(pair.region, np.inf) for pair in pairs]))
     found: dict[float, list[Pair]] = {}
-    for own in grouped(changed, lambda pair: pair.region).values():
+    for region, own in grouped(changed, lambda pair: pair.region).items():
+        steady = ml.get(region, np.inf) >= least_ml
         for factor in _MISTAKES:
             ratios = [pair.measured / pair.true / factor for pair in own]
             if len(own) > 2 and all(0.6 < ratio < 1.6 for ratio in ratios):
@@ -88,7 +94,7 @@ def _single_mistakes(changed: list[Pair], pairs: list[Pair]) -> dict[float, list
             elif odd := [
                 pair
                 for pair, ratio in zip(own, ratios, strict=True)
-                if 0.8 < ratio < 1.25 and abs(pair.measured - pair.true) > 20 * noise
+                if steady and 0.8 < ratio < 1.25 and abs(pair.measured - pair.true) > far
             ]:
                 found.setdefault(factor, []).extend(odd)
     return found

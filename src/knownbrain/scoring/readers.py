@@ -1,5 +1,6 @@
 """Numbers as morphometry tools and spreadsheets write them. A file's content says what it is."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -49,7 +50,8 @@ def read_measurements(
     with blame(path):
         if is_workbook(path):
             return _workbook(path, measure, is_scan, scans, tell)
-        if cat12.is_xml(text := read_text(path)):
+        text = re.sub(r"\r\n?", "\n", read_text(path))
+        if cat12.is_xml(text):
             return cat12.read_cat12(text, tell)
         if freesurfer.is_stats(text):
             return freesurfer.read_stats(path, text, tell)

@@ -21,9 +21,8 @@ _GROUPS = (
     *("gm", "wm", "cortex", "left-cortex", "right-cortex", "ventricles", "hippocampus"),
     *("amygdala", "thalamus", "caudate", "putamen", "cerebellum"),
 )
-_RARER_GROUPS = (
-    *("corpus-callosum", "frontal-lobe", "parietal-lobe", "temporal-lobe", "occipital-lobe"),
-)
+_LOBES = ("frontal-lobe", "parietal-lobe", "temporal-lobe", "occipital-lobe")
+_RARER_GROUPS = ("corpus-callosum", *_LOBES, *(f"{s}-{lobe}" for s in SIDES for lobe in _LOBES))
 _GROUP_BY_KEY = {region_key(name): name for name in _GROUPS}
 _LEAST_OUTER_CSF = 0.02  # of all the labels' volume. An aseg's label 24 has 0.1 %
 _CSF_NAMES = {"outer": ("outer CSF", "CSF"), "total": ("total CSF", "CSF")}
@@ -83,7 +82,7 @@ def regions_of(rows: Sequence[Truth], column: Column, key: RegionKeys) -> list[R
         return sides if len(sides) == 2 else ()
 
     found = [
-        replace(context.region(row, column), members=members(row.region))
+        replace(context.region(row, column), members=_if_whole(members(row.region), row))
         if row.measure == "volume_loss" and (not row.label or _is_group(row))
         else context.region(row, column)
         for row in rows
@@ -97,6 +96,12 @@ def regions_of(rows: Sequence[Truth], column: Column, key: RegionKeys) -> list[R
                 row = Truth("", name, "volume_loss", None, mean, baseline_ml=ml)
                 found.append(Region(row, mean, context.names(row), own, None, by_name_only))
     return found
+
+
+def _if_whole(members: tuple[Region, ...], row: Truth) -> tuple[Region, ...]:
+    """A label table may mean other labels by a group's name than FreeSurfer does."""
+    ml = sum(member.row.baseline_ml or 0 for member in members)
+    return members if np.isclose(ml, row.baseline_ml or ml, rtol=0.01) else ()
 
 
 def _is_group(row: Truth) -> bool:

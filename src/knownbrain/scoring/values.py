@@ -10,7 +10,7 @@ import numpy as np
 from knownbrain.core.errors import InputError
 from knownbrain.results.truth import Truth
 from knownbrain.scoring.datasets import Entry
-from knownbrain.scoring.measurements.readings import MAIN, SUMMED, Source
+from knownbrain.scoring.measurements.readings import MAIN, Source
 from knownbrain.scoring.names import CHANGES, change_of
 from knownbrain.scoring.structures import SIDES, RegionKeys
 
@@ -36,7 +36,7 @@ class Values:
         self.key = RegionKeys(keys)
         # By region and measure, then by the source's rank, then by scan.
         self._values: dict[tuple[str, str], dict[float, dict[str, _Value]]] = {}
-        self._sources: dict[tuple[str, str, float], str] = {}
+        self._sources: dict[tuple[str, str, float], Source] = {}
         self.spellings: dict[tuple[str, str], str] = {}  # by region and measure of change
         self.stated: set[str] = set()  # the regions that are not only sums of ours
 
@@ -57,14 +57,14 @@ class Values:
     ) -> None:
         key = self.key(region)
         self.spellings.setdefault((key, change_of(measure)), region)
-        if source != SUMMED:
+        if not source.is_sum:
             self.stated.add(key)
         if value is None:
             return
-        self._sources.setdefault((key, measure, source.rank), source.name)
+        self._sources.setdefault((key, measure, source.rank), source)
         by_scan = self._values.setdefault((key, measure), {}).setdefault(source.rank, {})
         old = by_scan.setdefault(entry.id, new := _Value(value, step))
-        if source != SUMMED and not (old is new or old.agrees(new)):
+        if not (old is new or old.agrees(new)):
             raise InputError(
                 f"{self.tool} has two values for {region} in {entry.id}: {old.value:.10g} and "
                 f"{value:.10g}. Give each run a name of its own, as NAME=FILE."
@@ -113,13 +113,16 @@ class Values:
         regions: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
         for (key, measure), sources in self._values.items():
             best, *others = sorted(sources)
-            for rank in (rank for rank in others if rank != SUMMED.rank):
-                if any(
-                    scan not in sources[best]
-                    or abs(sources[best][scan].value - own.value)
-                    > max(own.step, sources[best][scan].step)
-                    for scan, own in sources[rank].items()
-                ):
-                    pair = self._sources[key, measure, best], self._sources[key, measure, rank]
-                    regions[pair][self.spellings[key, change_of(measure)]] = None
+            counts = self._sources[key, measure, best]
+            for other in (self._sources[key, measure, rank] for rank in others):
+                if not other.is_sum and _differ(sources[best], sources[other.rank]):
+                    regions[counts.name, other.name][self.spellings[key, change_of(measure)]] = None
         return ((*pair, list(own)) for pair, own in regions.items())
+
+
+def _differ(best: dict[str, _Value], other: dict[str, _Value]) -> bool:
+    """By more than rounding, or in that `other` has further scans."""
+    return any(
+        scan not in best or abs(best[scan].value - own.value) > max(own.step, best[scan].step)
+        for scan, own in other.items()
+    )

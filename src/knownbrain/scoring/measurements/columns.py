@@ -16,6 +16,7 @@ _COVARIATE = re.compile(
     r"(age|sex|gender|group|site|scanner|date|time|years?|months?|days?|diagnosis|snr|qc|index|"
     r"unnamed\d+|(lh|rh)?surfaceholes|.*voltoetiv)(in)?(years?|months?|days?)?"
 )
+_LEAST_WM_MM3 = 500  # more than a hemisphere has in mL
 _WHOLE_BRAIN = ("BrainSegVolNotVent", "eTIV")  # at the end of every table of aparcstats2table
 _VOLBRAIN_WORDS = {
     r"^Tissue | total\b| T(?= [GW]M)|(?<=Matter) \(\w+\)|(?<=Fluid) \(CSF\)| \(WM\+GM\)": "",
@@ -45,25 +46,29 @@ class Writer:
 
 def writer_of(layout: Layout, path: Path, measure: str | None) -> Writer:
     """`measure` is the user's word for what a table holds if it does not say."""
-    first, headings = layout.header[0], set(layout.header)
+    first, keys = layout.header[0], set(map(name_key, layout.header))
     if match := STATS2TABLE.fullmatch(first):
         return _stats2table(match[1] or "", match[2] or "", match[3])
     if first == "volume" and not layout.roles:  # as older versions write it
         return _stats2table("", "", first)
-    if {"ROI", "volume_mm3", "volume_ICV_x1000"} <= headings:
+    if {"roi", "volumemm3", "volumeicvx1000"} <= keys:
         own = Column("", "volume_mm3", source=Source(freesurfer.SAMSEG_TABLE_RANK, path.name))
-        return Writer("SAMSEG", {"volume_mm3": own}.get, lists_labels=True)
-    if {"BVOL", "GVol", "WVol"} <= headings:  # BVOL is its mask, with all the CSF in it
-        regions = {"GVol": "cortical GM", "WVol": "cerebral WM"}
-        return Writer("ANTs", {key: Column(own, "volume_mm3") for key, own in regions.items()}.get)
+        return Writer("SAMSEG", _only(volumemm3=own), lists_labels=True)
+    if {"bvol", "gvol", "wvol"} <= keys:  # BVOL is its mask, with all the CSF in it
+        grey, white = Column("cortical GM", "volume_mm3"), Column("cerebral WM", "volume_mm3")
+        return Writer("ANTs", _only(gvol=grey, wvol=white))
     if _is_synthseg(layout):
         source = Source(freesurfer.SYNTHSEG_RANK, "SynthSeg's table")
         return Writer("SynthSeg", lambda own: Column(own, "volume_mm3", "", source), True)
-    if "scalefactor" in map(name_key, headings) and any(own.endswith("cm3") for own in headings):
+    if "scalefactor" in keys and any(key.endswith("cm3") for key in keys):
         return Writer("volBrain", _volbrain)
     if first == "SUBJECT" and measure is None:
         return _dl_direct(path, layout.header)
     return Writer("", lambda heading: _plain(heading, measure))
+
+
+def _only(**columns: Column) -> Callable[[str], Column | None]:
+    return lambda heading: columns.get(name_key(heading))
 
 
 def _plain(text: str, given: str | None) -> Column | None:
@@ -103,15 +108,11 @@ def _stats2table(side: str, atlas: str, quantity: str) -> Writer:
 
 def _is_synthseg(layout: Layout) -> bool:
     """By its names, and by the size of its values, since a table of losses may borrow the names."""
-    if not {"left cerebral white matter", "left cerebral cortex"} <= set(layout.header):
+    headings = [heading.lower() for heading in layout.header]
+    if not {"left cerebral white matter", "left cerebral cortex"} <= set(headings):
         return False
-    cells = layout.column(layout.header.index("left cerebral white matter"))
-    large = any(is_number(c) and "%" not in c and parse_number(c) > 5000 for c in cells)
-    return large or ("total intracranial" in layout.header and not any(map(_is_small, cells)))
-
-
-def _is_small(cell: str) -> bool:
-    return is_number(cell) and abs(parse_number(cell.removesuffix("%"))) < 1
+    cells = layout.column(headings.index("left cerebral white matter"))
+    return any(is_number(c) and "%" not in c and parse_number(c) > _LEAST_WM_MM3 for c in cells)
 
 
 def _volbrain(text: str) -> Column | None:

@@ -12,9 +12,11 @@ _HEAD_BYTES = 8192
 
 
 def is_siena(text: str) -> bool:
-    if "running longitudinal atrophy measurement" in text:
-        return True
-    return bool(re.search(r"^\s*(final)?PBVC\s+\S*\d", text, re.M)) and "value" not in text.lower()
+    """A command may print SIENA's lines, and then a table of its own."""
+    found = re.search(r"^\s*((final)?PBVC\s|running longitudinal atrophy)", text, re.M)
+    return bool(found) and not re.search(
+        r"^(?=.*value).*(region|structure|roi|label)", text, re.I | re.M
+    )
 
 
 def is_sienax(text: str) -> bool:

@@ -9,7 +9,7 @@ from knownbrain.core.errors import InputError
 from knownbrain.core.notices import notify
 from knownbrain.core.text import is_missing, is_number
 from knownbrain.formats.cells import Line, Sheet
-from knownbrain.formats.tables import heading_key, quoted, rows_under, unread_lines
+from knownbrain.formats.tables import heading_key, quoted, rows_under, unread_columns, unread_lines
 from knownbrain.scoring.datasets import is_id
 from knownbrain.scoring.measurements.readings import Tell, has_number
 from knownbrain.scoring.names import parse_heading, unit_of
@@ -30,6 +30,11 @@ _ROLES = {
 _KNOWN = {word for words in _ROLES.values() for word in words.split()}
 #: The first heading of asegstats2table and of aparcstats2table: a side, an atlas and a measure.
 STATS2TABLE = re.compile(r"(?:measure[:.]|([lr]h)\.(aparc[\w.]*?|BA_exvivo[\w.]*?)\.)(\w+)", re.I)
+_FILE = re.compile(
+    r"(file|path|input|folder|dir|t1w?|mri|image|scan|subj|subject|case)(name|path|id)?"
+)
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?|\d\d?:\d\d.*")
+_LONGEST_HEADING, _MOST_TITLE_LINES = 100, 50
 _COUNT = re.compile(r"(0|[1-9]\d{0,5})(\.0)?")
 _INDEX = re.compile(r"|unnamed0|index|x|row|rownames|no|nr", re.I)
 
@@ -59,6 +64,8 @@ class Layout:
 
 
 def _key(heading: str) -> str:
+    if len(heading) > _LONGEST_HEADING or not heading[:1].isalpha():
+        return ""
     own = parse_heading(heading)
     return "" if own.measure else heading_key(own.region)
 
@@ -69,7 +76,9 @@ def find_layout(sheets: Sequence[Sheet], is_scan: IsScan, tell: Tell) -> Layout:
         for sheet in sheets:
             for start in range(len(sheet.lines) - 1):
                 if fits(sheet, start):
-                    return _by_scan(_with_units(_layout(sheet, start, is_scan, tell)), is_scan)
+                    return _by_scan(
+                        _with_units(_layout(sheet, start, is_scan, tell)), is_scan, tell
+                    )
     for sheet in sheets:
         if sheet.lines and _is_pair(sheet.lines[0][1], is_scan):
             return _layout(sheet, 0, is_scan, tell)
@@ -91,6 +100,8 @@ def _is_long(sheet: Sheet, start: int) -> bool:
 
 
 def _has_known_heading(sheet: Sheet, start: int) -> bool:
+    if start > _MOST_TITLE_LINES:
+        return False
     cells = sheet.lines[start][1]
     if len(cells) < 2 or (
         _KNOWN.isdisjoint(map(_key, cells)) and not STATS2TABLE.fullmatch(cells[0])
@@ -106,7 +117,7 @@ def _has_known_heading(sheet: Sheet, start: int) -> bool:
 
 def _is_widest(sheet: Sheet, start: int) -> bool:
     """As wide as the lines below it, or one cell short if it has no heading for their names."""
-    if (width := len(sheet.lines[start][1])) < 2 or start > 50:
+    if (width := len(sheet.lines[start][1])) < 2 or start > _MOST_TITLE_LINES:
         return False
     below = [own for _, own in sheet.lines[start + 1 :]]
     short = all(len(own) == width + 1 and all(map(_is_value, own[1:])) for own in below)
@@ -147,8 +158,8 @@ def _with_units(layout: Layout) -> Layout:
     return Layout([f"{heading} ({unit})" if unit else heading for heading, unit in pairs], rows)
 
 
-def _by_scan(layout: Layout, is_scan: IsScan) -> Layout:
-    """The same cells with a row for each scan, if the table has a column for each."""
+def _by_scan(layout: Layout, is_scan: IsScan, tell: Tell) -> Layout:
+    """The same cells with the scans in a column, if the table has a column for each."""
 
     def likeness(cells: Sequence[str]) -> int:
         """A label's id may pass for a scan's, but has no 0 in front."""
@@ -156,32 +167,31 @@ def _by_scan(layout: Layout, is_scan: IsScan) -> Layout:
 
     roles = layout.roles
     place = roles.get("region", 0)
-    if "value" in roles or not (across := likeness(layout.header[place + 1 :])):
+    others = [n for n in range(len(layout.header)) if n != place]
+    across = likeness([layout.header[n] for n in others])
+    named = {role for role, n in roles.items() if _key(layout.header[n]) != "id"}
+    if not across or named & {"value", "scan", "subject", "session"}:
         return layout
-    if roles.keys() - {"region"}:
-        named = "scan" in roles and _key(layout.header[roles["scan"]]) != "id"
-        return (
-            layout
-            if named or "subject" in roles or "region" not in roles
-            else _melted(layout, is_scan)
-        )
-    down = likeness(layout.column(place))
+    if roles and "region" not in roles:
+        return layout
     padded = any(is_id(heading) and heading.startswith(("0", "s")) for heading in layout.header)
     counts = all(map(_COUNT.fullmatch, layout.column(place)))
-    if not (across > down or (counts and (padded or "region" in roles))):
+    if across <= likeness(layout.column(place)) and not (counts and (padded or roles)):
         return layout
-    corner = "" if "region" in roles else layout.header[0]
-    rows = [
-        (n + 1, [heading, *layout.column(n)])
-        for n, heading in enumerate(layout.header)
-        if n != place
+    if roles:
+        return _melted(layout, is_scan)
+    columns = [
+        n for n in others if is_scan(layout.header[n]) or any(map(_is_value, layout.column(n)))
     ]
-    return Layout([corner, *layout.column(place)], rows, transposed=True)
+    if len(columns) < len(others):
+        tell(unread_columns([layout.header[n] for n in others if n not in columns]))
+    rows = [(n + 1, [layout.header[n], *layout.column(n)]) for n in columns]
+    return Layout([layout.header[0], *layout.column(0)], rows, transposed=True)
 
 
 def _melted(layout: Layout, is_scan: IsScan) -> Layout:
-    """With a row for each value, where several columns say what the scans' values are of."""
-    scans = [n for n, heading in enumerate(layout.header) if is_scan(heading)]
+    """With a row for each value, and beside it all that its row said of it."""
+    scans = [n for n, heading in enumerate(layout.header) if is_scan(heading) or is_id(heading)]
     others = [n for n in range(len(layout.header)) if n not in scans]
     rows = [
         (number, [layout.header[n], cells[n], *(cells[other] for other in others)])
@@ -232,8 +242,13 @@ def _scan_column(layout: Layout, roles: dict[str, int], is_scan: IsScan) -> int 
 
     def names_scans(place: int) -> bool:
         cells = [cell for cell in layout.column(place)[:200] if cell]
-        named = (is_scan(cell) and (is_id(cell) or not is_number(cell)) for cell in cells)
-        return not all(map(_COUNT.fullmatch, cells)) and 2 * sum(named) > len(cells)
+        # Under any other heading, a number in a remark or a date must not pass for a scan.
+        expected = place in roles.values() or _FILE.fullmatch(_key(layout.header[place]))
+        if not (expected or ("region" not in roles and len(set(cells)) == len(cells) > 1)):
+            return False
+        named = (is_scan(cell) and not _DATE.fullmatch(cell) for cell in cells)
+        padded = all(map(is_id, cells)) and not all(map(_COUNT.fullmatch, cells))
+        return (padded or not all(map(is_number, cells))) and 2 * sum(named) > len(cells)
 
     if layout.transposed:
         return 0
@@ -248,7 +263,7 @@ def _scan_column(layout: Layout, roles: dict[str, int], is_scan: IsScan) -> int 
         return headed[0] if headed else None
     # Under a region's name, the first column holds values like the others.
     cells = layout.column(0)
-    measured = all(has_number(c) and not is_scan(c) for c in cells) and not _may_be_index(layout, 0)
+    measured = all(_is_value(c) and not is_scan(c) for c in cells) and not _may_be_index(layout, 0)
     return None if measured or 0 not in free else 0
 
 

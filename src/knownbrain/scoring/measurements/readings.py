@@ -12,6 +12,7 @@ from knownbrain.scoring.names import CHANGES, measure_of, unit_of
 VOLUMES = ("volume", "volume_ml")
 #: Takes a notice of what a file holds besides its readings.
 Tell = Callable[[str], None]
+_AFTER_ALL_STATED = 1000
 _WITH_UNIT = re.compile(r"(.*?[\d.])\s*(%|[^\W\d_].{0,12})")
 
 
@@ -21,10 +22,17 @@ class Source(NamedTuple):
     rank: float
     name: str
 
+    @property
+    def is_sum(self) -> bool:
+        """Whether it is of totals that the tool does not state, but that follow from its labels."""
+        return self.rank >= _AFTER_ALL_STATED
+
+    def summed(self) -> "Source":
+        return Source(_AFTER_ALL_STATED + self.rank, f"the sums of {self.name}")
+
 
 MAIN = Source(0, "the table")
-#: Of totals that the tool does not state, but that follow from its labels.
-SUMMED = Source(1000, "a sum of labels")
+SUMMED = MAIN.summed()
 
 
 @dataclass(frozen=True)

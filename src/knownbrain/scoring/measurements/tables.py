@@ -41,6 +41,8 @@ def read_sheet(
     if bare and "scan" not in roles and any(map(is_scan, layout.column(roles["region"]))):
         roles["scan"] = roles.pop("region")  # a scan's label, and not a region's
     names, used = scans_of(layout, roles, is_scan, scans, path)
+    if scans and names != list(scans):
+        tell("--scans is only for tables that number their rows, and is not used for this one.")
     used |= {n for role, n in roles.items() if role not in ("scan", "subject", "session")}
     columns = _columns(layout, roles, writer, used, measure)
     if unread := [
@@ -54,7 +56,9 @@ def read_sheet(
     of_scan = len(set(names)) == 1 and is_scan(path.stem)
     own_name = measure and writer.tool == "SynthSeg" and len(set(names)) > 1
     tool = path.stem if own_name else writer.tool or ("measured" if of_scan else path.stem)
-    found = list(_readings(layout, roles, columns, names, tool, measure))
+    found = list(_readings(layout, roles, columns, names, tool, measure, tell))
+    if not found:
+        raise InputError("Its column of regions is empty. Name the region of each value.")
     found = _with_thousands(found, path)
     if writer.tool == "ANTs":
         return found + _ants_totals(found)
@@ -114,10 +118,14 @@ def _readings(
     scans: list[str],
     tool: str,
     measure: str | None,
+    tell: Tell,
 ) -> Iterator[Reading]:
     for (number, cells), scan in zip(layout.rows, scans, strict=True):
         row = {role: cells[n] for role, n in roles.items()}
         for n, column in columns.items():
+            if row.get("region") == "":  # as in a line of sums, or of text below the table
+                tell(f"Line {number} has no region, and is not read.")
+                continue
             where = f"Line {number}" if "region" in roles else f"{scan}, {layout.header[n]}"
             with blame(where.removeprefix(", ")):
                 stated = column.measure or row.get("measure", "")
@@ -155,7 +163,8 @@ def _region(name: str, side: str, measure: str) -> str:
 def _ants_totals(readings: list[Reading]) -> list[Reading]:
     """Its grey and white matter are all that it states of the brain."""
     totals = []
-    for grey, white in zip(readings[::2], readings[1::2], strict=False):
+    tissues = ([own for own in readings if own.region.endswith(end)] for end in ("GM", "WM"))
+    for grey, white in zip(*tissues, strict=False):
         both = grey.value + white.value if grey.value and white.value else None
         totals += [replace(grey, region="gm", source=SUMMED)]
         totals += [replace(grey, region="brain", value=both, source=SUMMED)]

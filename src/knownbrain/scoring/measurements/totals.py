@@ -7,7 +7,7 @@ from functools import cache
 
 from knownbrain.anatomy.atlas import Tissue
 from knownbrain.anatomy.freesurfer import FREESURFER
-from knownbrain.scoring.measurements.readings import SUMMED, Reading
+from knownbrain.scoring.measurements.readings import Reading
 from knownbrain.scoring.structures import SIDES, region_key
 
 _CORTEX, _WHITE = {"left": 3, "right": 42}, {2, 41}
@@ -29,12 +29,19 @@ def with_totals(readings: list[Reading]) -> list[Reading]:
     for own in readings:
         if own.measure == "volume_ml":
             by_scan[own.scan].append(own)
-    totals = [
-        replace(own[0], region=region, value=ml or None, text="", step=0, source=SUMMED)
-        for own in by_scan.values()
-        for region, ml in _totals(own)
-    ]
+    totals = []
+    for own in by_scan.values():
+        known, source = _is_whole(own), own[-1].source.summed()
+        totals += [
+            replace(own[0], region=region, value=ml if known and ml else None, source=source)
+            for region, ml in _totals(own)
+        ]
     return readings + totals
+
+
+def _is_whole(readings: list[Reading]) -> bool:
+    """A label may be empty, as its 0 says. If it has no number, its totals are unknown."""
+    return all(own.text or region_key(own.region) not in _ids() for own in readings)
 
 
 def _totals(readings: list[Reading]) -> Iterator[tuple[str, float]]:
