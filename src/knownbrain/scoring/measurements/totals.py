@@ -30,11 +30,11 @@ def with_totals(readings: list[Reading]) -> list[Reading]:
         if own.measure == "volume_ml":
             by_scan[own.scan].append(own)
     totals = []
-    for own in by_scan.values():
-        known, source = _is_whole(own), own[-1].source.summed()
+    for labels in by_scan.values():
+        known, source = _is_whole(labels), labels[-1].source.summed()
         totals += [
-            replace(own[0], region=region, value=ml if known and ml else None, source=source)
-            for region, ml in _totals(own)
+            replace(labels[0], region=region, value=ml if known and ml else None, source=source)
+            for region, ml in _totals(labels)
         ]
     return readings + totals
 
