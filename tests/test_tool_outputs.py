@@ -175,11 +175,12 @@ def test_cross_sectional_and_longitudinal_runs_are_two_tools(aseg, tmp_path, cap
     ("true_ml", "tool_ml", "scored"),
     [(1, 1.3, True), (1, 460, False), (400, 1.3, False), (400, 460, True), (60, 460, True)],
 )
-def test_csf_is_matched_by_what_it_is(tmp_path, caplog, true_ml, tool_ml, scored):
+@pytest.mark.parametrize(("measure", "unit"), [("volume_ml", 1), ("volume", 1), ("volume", 1000)])
+def test_csf_is_matched_by_what_it_is(tmp_path, caplog, true_ml, tool_ml, scored, measure, unit):
     truth = truth_folder(tmp_path / "truth", freesurfer(ASEG_ML | {24: true_ml}))
-    lines = [f"{scan},{tool_ml * size},{4 * size}" for scan, size in SIZES.items()]
+    lines = [f"{scan},{unit * tool_ml * size},{unit * 4 * size}" for scan, size in SIZES.items()]
     table = put(tmp_path / "t.csv", "\n".join(["scan,CSF,Left-Hippocampus", *lines]))
-    assert (("t", "CSF", "01") in measured(truth, table, measure="volume_ml")) == scored
+    assert (("t", "CSF", "01") in measured(truth, table, measure=measure)) == scored
     assert ("different structures" in told(caplog)) != scored
 
 

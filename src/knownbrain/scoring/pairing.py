@@ -14,7 +14,7 @@ from knownbrain.scoring.regions import Column, Region, by_volume, regions_of, tr
 from knownbrain.scoring.structures import RegionKeys
 from knownbrain.scoring.values import Values
 
-_UNIT_ERROR = 1000  # between mm^3 and mL
+_MM3_PER_ML = 1000
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,8 @@ class _Pairing:
 
     def __init__(self, values: Values) -> None:
         self.values = values
-        self._typical_ml = cache(values.typical_ml)
+        self._typical = cache(values.typical)
+        self._per_ml: float | None = None  # of volumes that state no unit
         self.lacking: set[str] = set()
         self._used: set[str] = set()
         self._other_csf: tuple[float, float] | None = None  # the tool's mL and the truth's
@@ -43,6 +44,8 @@ class _Pairing:
 
     def pairs(self, entry: Entry, regions: list[Region]) -> Iterator[Pair]:
         values, seen = self.values, set()
+        if regions and self._per_ml is None:
+            self._per_ml = self._unit_size(regions)
         for region in regions:
             row, keys = region.row, self._keys(values, region)
             if region.by_name_only and (len(keys) != 1 or keys[0] not in values.stated):
@@ -56,20 +59,38 @@ class _Pairing:
                 self.lacking.add(row.region)
                 continue
             if row.region not in self._sizes and row.baseline_ml:
-                self._sizes[row.region] = (
-                    self._typical_ml(tuple(keys)) or np.nan
-                ) / row.baseline_ml
+                ml = self._typical(tuple(keys), "volume_ml")
+                self._sizes[row.region] = (ml or np.nan) / row.baseline_ml
             error = self._measured(values.sampling_errors, entry, region) or 0.0
             true = region.true + (0.0 if np.isnan(error) else error)
             who = (values.tool, entry.id, entry.subject, entry.step)
             yield Pair(*who, row.region, row.measure, true, measured, row.label)
+
+    def _unit_size(self, regions: list[Region]) -> float:
+        """1 if the tool's other volumes look like mL, 1000 if like mm^3, and NaN without any."""
+        sizes = [
+            volume / region.row.baseline_ml
+            for region in regions
+            if region.row.baseline_ml
+            and not region.csf
+            and (volume := self._typical(tuple(self._keys(self.values, region)), "volume"))
+        ]
+        if not sizes:
+            return np.nan
+        return _MM3_PER_ML if np.median(sizes) > _MM3_PER_ML**0.5 else 1
+
+    def _in_ml(self, keys: tuple[str, ...]) -> float | None:
+        if ml := self._typical(keys, "volume_ml"):
+            return ml
+        ml = (self._typical(keys, "volume") or np.nan) / (self._per_ml or np.nan)
+        return None if np.isnan(ml) else ml
 
     def _keys(self, values: Values, region: Region) -> list[str]:
         keys = values.keys_for(region.names, region.row.label, region.row.measure)
         if not region.csf or not all(key.endswith("csf") for key in keys):
             return keys
         # Tools mean an aseg's small label 24 by CSF, or all that lies around the brain.
-        ml, true_ml = self._typical_ml(tuple(keys)), region.row.baseline_ml or 0
+        ml, true_ml = self._in_ml(tuple(keys)), region.row.baseline_ml or 0
         if ml is None or true_ml / 2 < ml < 2 * true_ml or keys[0] in ("totalcsf", "outercsf"):
             return keys
         if region.csf != "ventricular" and (ml > LEAST_OUTER_CSF_ML) == (region.csf != "inner"):
@@ -109,7 +130,7 @@ class _Pairing:
             notify(f"{tool}: There is no truth for its {some(others)}.", routine=bool(self._used))
         if sizes := [size for size in self._sizes.values() if size > 0]:
             size = float(np.median(sizes))
-            if _UNIT_ERROR / 1.5 < max(size, 1 / size) < _UNIT_ERROR * 1.5:
+            if _MM3_PER_ML / 1.5 < max(size, 1 / size) < _MM3_PER_ML * 1.5:
                 notify(
                     f"{tool}: Its volumes are {size:.3g} times the truth's. Check whether they "
                     "are in mL or in mm^3.",

@@ -83,8 +83,9 @@ class Values:
         sources = self._values.get((key, measure))
         return sources[min(sources)] if sources else {}
 
-    def typical_ml(self, keys: Sequence[str]) -> float | None:
-        parts = [[own.value for own in self._by_scan(key, "volume_ml").values()] for key in keys]
+    def typical(self, keys: Sequence[str], measure: str) -> float | None:
+        """The sum of these regions' medians."""
+        parts = [[own.value for own in self._by_scan(key, measure).values()] for key in keys]
         return float(sum(map(np.median, parts))) if parts and all(parts) else None
 
     def _absolute(self, entry: Entry | None, keys: list[str], measure: str) -> float:
