@@ -10,7 +10,7 @@ from knownbrain.anatomy.freesurfer import FREESURFER
 from knownbrain.anatomy.label_sets import parcellation
 from knownbrain.anatomy.region_names import split_side
 from knownbrain.core.errors import InputError
-from knownbrain.scoring.names import region_key
+from knownbrain.scoring.structures import region_key
 
 _STRUCTURES = (
     *("cortex", "wm", "hippocampus", "amygdala", "thalamus", "caudate", "putamen", "pallidum"),

@@ -8,14 +8,16 @@ from typing import Any, TypeAlias, get_args
 
 from knownbrain.core.arguments import as_list
 from knownbrain.core.cluster import Cluster
-from knownbrain.core.errors import InputError, KnownbrainError, require_choice
+from knownbrain.core.errors import InputError, KnownbrainError, blame, require_choice
 from knownbrain.core.notices import collect_notices, progress
 from knownbrain.formats.warps import Convention
 from knownbrain.results.manifest import make_manifest
 from knownbrain.scoring.answers import Answers
 from knownbrain.scoring.datasets import Dataset
 from knownbrain.scoring.names import measure_of
-from knownbrain.scoring.pairing import Column, pairs_of
+from knownbrain.scoring.pairing import pairs_of
+from knownbrain.scoring.plausibility import tell_of_doubts
+from knownbrain.scoring.regions import Column
 from knownbrain.scoring.registrations import given_by_tool
 from knownbrain.scoring.running import words_of
 from knownbrain.scoring.runs import add_runs
@@ -35,6 +37,7 @@ def score(
     run: Mapping[str, str | Sequence[str]] | None = None,
     measure: str | None = None,
     convention: Mapping[str | None, Convention] | Convention | None = None,
+    scans: Sequence[str] | None = None,
     truth: Column = "achieved",
     power: Power | None = None,
     work: File | None = None,
@@ -53,6 +56,7 @@ def score(
         measure: What a table holds, if it does not say.
         convention: That of the fields and bare matrices, as for `load_field`; or those by the name
             of their tool, with None for all others.
+        scans: For a table whose rows are only numbered, the id of each row's scan.
         truth: The truth's column to score against.
         power: The test behind the smallest detectable change and the sample size.
         work: A folder that keeps the runs, so that a second call resumes.
@@ -75,18 +79,27 @@ def score(
         raise InputError("There is nothing to score. Give --measured or --run.")
     given = given_by_tool(files, commands, convention)
     if measure is not None:
-        measure_of(measure)
+        with blame("--measure"):
+            measure_of(measure)
 
     with collect_notices() as notices, ExitStack() as stack:
         dataset = Dataset(list(map(_as_path, as_list(folders))))
-        answers = Answers(dataset, measure)
+        rows = [str(scan) for scan in as_list(scans or [])]
+        if unknown := [scan for scan in rows if dataset.find(scan) is None]:
+            raise InputError(
+                f"--scans: No scan is called '{unknown[0]}'. Give ids such as "
+                f"{dataset.entries[-1].id}."
+            )
+        answers = Answers(dataset, measure, rows)
         answers.given = given
-        for n, (tool, path) in enumerate(files):
-            if given[tool].is_part(path):
-                continue
-            progress(f"Reading {path.name}", n / len(files))
-            if not answers.add(tool, path):
-                raise InputError(f"{path}: It holds no file that knownbrain knows. Name the files.")
+        for n, tool in enumerate(by_tool):
+            paths = [path for own, path in files if own == tool and not given[own].is_part(path)]
+            progress(f"Reading {tool or 'the answers'}", n / len(by_tool))
+            for path, count in zip(paths, answers.add_all(tool, paths), strict=True):
+                if not count:
+                    raise InputError(
+                        f"{path}: It holds no file that knownbrain knows. Name the files."
+                    )
         failed = add_runs(
             answers,
             commands,
@@ -103,6 +116,7 @@ def score(
         pairs = pairs_of(dataset, list(answers.values.values()), truth)
         maps = [own for key, paths in answers.thickness.items() for own in t_maps(*key, paths)]
         scores = score_rows(pairs, power)
+        tell_of_doubts(pairs, scores, dataset)
         if not (any(row["n"] for row in scores) or answers.qualities or maps):
             raise (KnownbrainError if failed else InputError)(
                 "No answer could be matched with the truth. Check the scans' ids and the regions' "
@@ -114,6 +128,7 @@ def score(
     options: dict[str, Any] = {"run": commands, "measure": measure, "truth": truth, "power": power}
     if stated := {tool or "all": own.convention for tool, own in given.items() if own.convention}:
         options["convention"] = stated
+    options |= {"scans": rows} if rows else {}
     manifest = make_manifest("score", options=options, inputs=inputs, seed=0)
     return Scorecard(
         scores=scores,

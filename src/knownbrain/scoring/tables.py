@@ -85,17 +85,6 @@ def _tell_of_doubts(rows: list[Row]) -> None:
         if missing := sum(row["missing"] for row in single):
             total = missing + sum(row["n"] for row in single)
             notify(f"{tool}: {missing:,} of {total:,} measurements are missing.", routine=False)
-        slopes = [row["slope"] for row in own if (row["r2"] or 0) > 0.5]
-        if slopes and (typical := np.median(slopes)) < 0:
-            notify(
-                f"{tool}: It finds the opposite of the truth. A loss is positive here.",
-                routine=False,
-            )
-        elif slopes and typical > 20:
-            notify(
-                f"{tool}: It finds {typical:.0f} times the truth. Write percentages with %.",
-                routine=False,
-            )
 
 
 def quality_rows(
