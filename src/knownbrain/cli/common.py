@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -11,6 +12,7 @@ import typer
 from typer.core import TyperCommand
 
 from knownbrain.core.errors import InputError, blame, explain
+from knownbrain.core.locks import claim
 from knownbrain.core.notices import log
 from knownbrain.core.text import parse_number
 from knownbrain.core.threads import use_threads
@@ -26,6 +28,7 @@ NoReport = Annotated[bool, typer.Option("--no-report", help="Leave out report.ht
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
 Convention = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
 _LISTS = ("--fields", "--scans", "--population", "--warp", "--measured")
+_output: ContextVar[Any] = ContextVar("output", default=None)
 
 
 def option(metavar: str, text: str, *names: str) -> Any:
@@ -38,7 +41,18 @@ LabelTable = Annotated[
 ]
 
 
-class OrderedCommand(TyperCommand):
+class Command(TyperCommand):
+    """Has `running` keep other runs from the command's output."""
+
+    def invoke(self, ctx: Any) -> Any:
+        token = _output.set(None if ctx.params.get("dry_run") else ctx.params.get("output"))
+        try:
+            return super().invoke(ctx)
+        finally:
+            _output.reset(token)
+
+
+class OrderedCommand(Command):
     """Keeps in `ctx.meta["order"]` the name of each option, as often and in the order it came."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -112,6 +126,8 @@ def running(*, threads: int | None, quiet: bool, debug: bool) -> Iterator[None]:
             stack.callback(log.removeHandler, handler)
             stack.callback(log.setLevel, log.level)
             log.setLevel(logging.INFO)
+            if (output := _output.get()) is not None:
+                stack.enter_context(claim(output))
             yield
     except Exception as error:
         if debug:

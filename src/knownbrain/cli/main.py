@@ -22,7 +22,7 @@ from knownbrain.cli import (
     train,
     variability,
 )
-from knownbrain.cli.common import ListCommand, OrderedCommand
+from knownbrain.cli.common import Command, ListCommand, OrderedCommand
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -31,14 +31,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-app.command()(demo.demo)
-app.command(no_args_is_help=True)(prepare.prepare)
+app.command(cls=Command)(demo.demo)
+app.command(cls=Command, no_args_is_help=True)(prepare.prepare)
 app.command(cls=OrderedCommand, no_args_is_help=True)(atrophy.atrophy)
-app.command(no_args_is_help=True)(thin.thin)
-app.command(no_args_is_help=True)(render.render)
-app.command(no_args_is_help=True)(train.train)
+app.command(cls=Command, no_args_is_help=True)(thin.thin)
+app.command(cls=Command, no_args_is_help=True)(render.render)
+app.command(cls=Command, no_args_is_help=True)(train.train)
 app.command(cls=ListCommand, no_args_is_help=True)(dwi.dwi)
-app.command(no_args_is_help=True)(study.study)
+app.command(cls=Command, no_args_is_help=True)(study.study)
 app.command(cls=ListCommand, no_args_is_help=True)(score.score)
 app.add_typer(variability.app, name="variability")
 app.add_typer(field.app, name="field")

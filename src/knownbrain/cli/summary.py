@@ -30,7 +30,8 @@ def print_scores(card: Any, folder: Path, *, no_report: bool) -> None:
 
     def cells(row: Any, names: tuple[str, ...]) -> tuple[str, ...]:
         values = ("n/a" if row[name] is None else f"{row[name]:.4g}" for name in names)
-        return f"{row['tool']}: {row['region']}, {row['measure']}", *values
+        what = f"{row['region']}, {row['measure']}" if row["measure"] else "no answer"
+        return f"{row['tool']}: {what}", *values
 
     first = [
         row
@@ -38,6 +39,7 @@ def print_scores(card: Any, folder: Path, *, no_report: bool) -> None:
         for row in card.scores
         if (row["region"], row["measure"]) == key
     ]
+    first += [row for row in card.scores if not row["measure"]]
     whole = [
         r for r in card.quality if r["region"] in ("brain", "all labels") or "lesion" in r["region"]
     ]

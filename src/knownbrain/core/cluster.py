@@ -5,12 +5,14 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, TypeAlias
 
 from knownbrain.core.errors import InputError, explain, require_choice
 from knownbrain.core.notices import collect_notices, log
 from knownbrain.core.queues import QUEUES, Queue
+from knownbrain.core.signals import holding_signals, sheltering_children
 from knownbrain.core.threads import thread_count, use_threads
 
 LOOPBACK = "127.0.0.1"
@@ -74,6 +76,9 @@ class Outcome:
     notices: tuple[str, ...] = ()
 
 
+Runner: TypeAlias = Callable[[Callable[[Any], Any], Mapping[str, Any]], Iterator[Outcome]]
+
+
 def run_tasks(
     function: Callable[[Any], Any],
     tasks: Mapping[str, Any],
@@ -86,33 +91,69 @@ def run_tasks(
 
     A task may run twice, since Dask starts it again if its worker dies.
     """
-    if not tasks:
-        return
+    if tasks:
+        with task_runner(cluster, len(tasks), bytes_each=bytes_each, threads=threads) as runner:
+            yield from runner(function, tasks)
+
+
+@contextmanager
+def task_runner(
+    cluster: Cluster, most_tasks: int, *, bytes_each: float, threads: int | None
+) -> Iterator[Runner]:
+    """`run_tasks` for one lot of tasks after another, on workers that are started once."""
+    stack = ExitStack()
+    try:
+        with holding_signals():
+            client, share, queue = stack.enter_context(_connected(cluster, most_tasks, bytes_each))
+        yield partial(_outcomes, client, queue, threads or share)
+    finally:
+        with holding_signals():
+            stack.close()
+
+
+def _outcomes(
+    client: Any,
+    queue: Queue | None,
+    threads: int,
+    function: Callable[[Any], Any],
+    tasks: Mapping[str, Any],
+) -> Iterator[Outcome]:
     from distributed import as_completed
 
-    with _connected(cluster, len(tasks), bytes_each) as (client, share, queue):
-        waiting, keys = iter(tasks.items()), {}
+    waiting, keys = iter(tasks.items()), {}
 
-        def submitted(count: int) -> Iterator[Any]:
-            for key, task in islice(waiting, count):
-                future = client.submit(_attempt, function, key, task, threads or share, pure=False)
-                keys[future.key] = key
-                yield future
+    def submitted(count: int) -> Iterator[Any]:
+        for key, task in islice(waiting, count):
+            future = client.submit(_attempt, function, key, task, threads, pure=False)
+            keys[future.key] = key
+            yield future
 
-        running = as_completed(submitted(_IN_FLIGHT), loop=client.loop)
-        while keys:
-            while queue and not running.has_ready():
-                queue.check()
-                time.sleep(0.2)
-            future = next(running)
-            key = keys.pop(future.key)
-            try:
-                outcome = future.result()
-            except Exception as error:  # the task's own errors come back as outcomes
-                outcome = Outcome(key, fault=_lost(error))
-            future.release()
-            running.update(submitted(1))
-            yield outcome
+    running = as_completed(submitted(_IN_FLIGHT), loop=client.loop)
+    while keys:
+        while queue and not running.has_ready():
+            queue.check()
+            time.sleep(0.2)
+        future = next(running)
+        key = keys.pop(future.key)
+        try:
+            outcome = future.result()
+        except Exception as error:  # the task's own errors come back as outcomes
+            outcome = Outcome(key, fault=_lost(error))
+        future.release()
+        running.update(submitted(1))
+        yield outcome
+
+
+def is_cancelled() -> bool:
+    """Whether nobody waits any more for the task that this thread runs. Dask cannot stop it."""
+    from distributed import get_worker
+
+    try:
+        worker = get_worker()
+    except ValueError:
+        return False
+    task = worker.state.tasks.get(worker.get_current_task())
+    return task is None or task.state == "cancelled" or worker.status.name.startswith("clos")
 
 
 def _lost(error: Exception) -> str:
@@ -156,7 +197,8 @@ def _connected(
         elif not place:
             workers = local_workers(cluster, tasks, bytes_each)
             share = max(thread_count() // workers, 1)
-            local = LocalCluster(
+            local = partial(
+                LocalCluster,
                 n_workers=workers,
                 threads_per_worker=1,
                 processes=True,
@@ -167,7 +209,8 @@ def _connected(
                 memory_limit=0,
                 silence_logs=logging.CRITICAL,
             )
-            place = stack.enter_context(local)
+            with sheltering_children():
+                place = stack.enter_context(local())
         try:
             client = Client(place, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:

@@ -7,11 +7,12 @@ import secrets
 import shutil
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from knownbrain.core.errors import InputError
+from knownbrain.core.locks import lock
 from knownbrain.formats.writing import explaining_write_errors
 from knownbrain.results.manifest import FILE_NAME, read_manifest
 
@@ -52,13 +53,14 @@ def _checked(folder: Any, force: bool, inputs: Iterable[str | os.PathLike[str]])
 
 def _check_replaceable(path: Path, name: object, force: bool) -> None:
     try:
-        ours = {FILE_NAME, *read_manifest(path)["files"]}
+        manifest = read_manifest(path)
     except InputError:
         raise InputError(
             f"{name}: The folder exists and is not a result of this knownbrain, so even --force "
             "will not replace it. Name a new folder."
         ) from None
-    if not force:
+    ours = {FILE_NAME, *manifest["files"]}
+    if not (force or manifest.get("is_empty")):  # such as the scores of a tool that never ran
         raise InputError(f"{name}: It already holds a result. Name a new folder, or give --force.")
     for item in path.rglob("*"):
         relative = item.relative_to(path).as_posix()
@@ -98,24 +100,6 @@ def _clear_abandoned(drafts: Iterable[Path]) -> None:
         with suppress(OSError), lock(draft) as held:
             if held and any(draft.iterdir()):
                 shutil.rmtree(draft)
-
-
-@contextmanager
-def lock(path: Path) -> Iterator[bool | None]:
-    """True if it is ours for the block, False if another's, and None where there are no locks."""
-    with ExitStack() as stack:
-        try:
-            import fcntl
-
-            handle = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-            stack.callback(os.close, handle)
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            held: bool | None = True
-        except BlockingIOError:
-            held = False
-        except (ImportError, OSError):  # Windows, and some network disks
-            held = None
-        yield held
 
 
 @contextmanager

@@ -45,7 +45,9 @@ class Panel:
 def leading(card: "Scorecard") -> list[tuple[str, str]]:
     """The regions and measures to show first: the brain, the named ones, and all together."""
     wanted = ["brain", *(name.casefold() for name in card.manifest["regions"]), "cortex", OVERALL]
-    keys = list(dict.fromkeys((row["region"], row["measure"]) for row in card.scores))
+    keys = list(
+        dict.fromkeys((row["region"], row["measure"]) for row in card.scores if row["measure"])
+    )
     named = sorted(
         (k for k in keys if k[0].casefold() in wanted), key=lambda k: wanted.index(k[0].casefold())
     )
@@ -62,7 +64,10 @@ def page_of(card: "Scorecard") -> str:
         first=[
             row for key in first for row in card.scores if (row["region"], row["measure"]) == key
         ],
-        others=[row for row in card.scores if (row["region"], row["measure"]) not in first],
+        others=[
+            r for r in card.scores if r["measure"] and (r["region"], r["measure"]) not in first
+        ],
+        silent=[row for row in card.scores if not row["measure"]],
         panels=[panel for key in first if (panel := _panel(card._pairs, tools, *key))],
         quality=card.quality,
         comparisons=[

@@ -64,9 +64,10 @@ class Scorecard(Output):
                 from knownbrain.scoring.report import page_of
 
                 (draft / "report.html").write_text(page_of(self), "utf-8", "replace")
-            write_manifest(
-                {**self.manifest, "files": sorted(p.name for p in draft.iterdir())}, draft
-            )
+            record: dict[str, Any] = {"files": sorted(p.name for p in draft.iterdir())}
+            if not (any(row["n"] for row in self.scores) or self._qualities or self._maps):
+                record["is_empty"] = True  # the next run may replace it without --force
+            write_manifest({**self.manifest, **record}, draft)
         return Path(folder).expanduser().resolve()
 
 

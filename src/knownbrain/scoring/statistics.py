@@ -1,9 +1,5 @@
-"""How well measurements follow the truth: as in Rusak et al. (2022) and Bernal et al. (2021).
+"""How well measurements follow the truth: as in Rusak et al. (2022) and Bernal et al. (2021)."""
 
-A subject's scans are not independent, so intervals come from leaving out one subject at a time.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -11,9 +7,8 @@ import numpy as np
 from scipy import optimize, stats
 
 from knownbrain.core.errors import InputError
+from knownbrain.scoring.intervals import FLAT, agreement as agreement
 
-FITTED = ("bias", "mae", "slope", "intercept", "r2", "r2_identity")
-_FLAT = 1e-4  # true values with less spread than this differ only by the solver's tolerance
 _HUBER = 1.345
 _MOST_PER_ARM = 10**7
 
@@ -38,68 +33,9 @@ class Power:
             )
 
 
-def _sums(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return np.stack([np.ones_like(x), x, y, x * x, x * y, y * y, np.abs(y - x)], axis=-1)
-
-
-def _fit(sums: np.ndarray) -> np.ndarray:
-    """The values of `FITTED` on the last axis, from sums on the last axis."""
-    x, y, xx, xy, yy, mae = np.moveaxis(sums[..., 1:] / sums[..., :1], -1, 0)
-    spread = np.where(xx - x * x > _FLAT**2, xx - x * x, np.nan)
-    total = np.where(yy - y * y > 1e-12 * yy, yy - y * y, np.nan)
-    slope = (xy - x * y) / spread
-    identity = 1 - (yy - 2 * xy + xx) / total + 0 * spread
-    return np.stack(
-        [y - x, mae, slope, y - slope * x, slope**2 * spread / total, identity], axis=-1
-    )
-
-
-def jackknife(
-    statistic: Callable[[np.ndarray], np.ndarray],
-    terms: np.ndarray,
-    subjects: np.ndarray,
-    alpha: float,
-) -> np.ndarray:
-    """A statistic of the terms' sums, with its low and its high end: (3, ...)."""
-    rank = np.unique(subjects, return_inverse=True)[1]
-    each = np.stack([np.bincount(rank, column) for column in terms.T], axis=1)
-    value, count = statistic(each.sum(axis=0)), len(each)
-    if count < 2:
-        return np.stack([value, value * np.nan, value * np.nan])
-    error = np.sqrt((count - 1) * statistic(each.sum(axis=0) - each).var(axis=0))
-    reach = error * _t(alpha, count - 1)
-    return np.stack([value, value - reach, value + reach])
-
-
-@cache
-def _t(alpha: float, freedom: int) -> float:
-    return float(stats.t.isf(alpha / 2, freedom))
-
-
-def agreement(x: np.ndarray, y: np.ndarray, subjects: np.ndarray, alpha: float) -> dict[str, float]:
-    """Of measured values y with true ones x. What the data cannot tell is NaN."""
-    values, lows, highs = jackknife(_fit, _sums(x, y), subjects, alpha)
-    found: dict[str, float] = {}
-    for name, *own in zip(FITTED, values, lows, highs, strict=True):
-        bounds = {"r2": (0, 1), "r2_identity": (-np.inf, 1), "mae": (0, np.inf)}.get(
-            name, (-np.inf, np.inf)
-        )
-        found |= dict(
-            zip((name, f"{name}_low", f"{name}_high"), np.clip(own, *bounds).tolist(), strict=True)
-        )
-    return found
-
-
-def mean_of(values: np.ndarray, subjects: np.ndarray, alpha: float) -> list[float]:
-    terms = np.c_[np.ones(len(values)), values]
-    return list(
-        jackknife(lambda sums: sums[..., 1] / sums[..., 0], terms, subjects, alpha).tolist()
-    )
-
-
 def robust_line(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     """Huber's slope and intercept, by reweighting, with the median residual as the scale."""
-    if len(x) < 3 or x.std() <= _FLAT:
+    if len(x) < 3 or x.std() <= FLAT:
         return np.nan, np.nan
     weights, line = np.ones(len(x)), np.zeros(2)
     for _ in range(100):
@@ -134,7 +70,7 @@ def detectable_effect(test: Power) -> float:
 
 def smallest_detectable(x: np.ndarray, y: np.ndarray, test: Power) -> tuple[float, float]:
     """The scatter around the fitted line, and the least true change that shows through it."""
-    flat = x.std() <= _FLAT
+    flat = x.std() <= FLAT
     if len(x) < 3 - flat:
         return np.nan, np.nan
     line = np.array([1, np.mean(y - x)]) if flat else np.polyfit(x, y, 1)
