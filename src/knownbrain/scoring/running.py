@@ -57,6 +57,13 @@ class Job:
             _text(self.folder / _STAMP) == self.stamp and _text(self.folder / _REFUSAL) != reading
         )
 
+    @property
+    def failed_at(self) -> int:
+        """When its last run failed or gave no usable answer, and else 0."""
+        stamp = self.folder / _STAMP
+        failed = _text(stamp) == "" or (self.folder / _REFUSAL).exists()
+        return stamp.stat().st_mtime_ns if failed else 0
+
     def refuse(self, reading: str) -> None:
         """Have it run again next time, unless other options may make sense of its answer."""
         (self.folder / _REFUSAL).write_text(reading, "utf-8")

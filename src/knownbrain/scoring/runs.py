@@ -114,9 +114,9 @@ class _Tool:
             )
 
     def _trials(self, waiting: list[Entry]) -> list[Entry]:
-        """From both ends, as neighbours are alike, and first those that have never been run."""
+        """From both ends, as neighbours are alike, and last those that failed most recently."""
         ends = dict.fromkeys(e for pair in zip(waiting, waiting[::-1], strict=True) for e in pair)
-        return sorted(ends, key=lambda entry: self.jobs[entry].folder.exists())[:_TRIALS]
+        return sorted(ends, key=lambda entry: self.jobs[entry].failed_at)[:_TRIALS]
 
     def _run(self, entries: list[Entry], runner: Runner) -> list[Entry]:
         """Those that ended well."""

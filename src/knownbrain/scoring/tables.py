@@ -25,7 +25,7 @@ SCORE_COLUMNS = (
     *_UNITS,
 )
 QUALITY_COLUMNS = ("tool", "region", "measure", "n", "missing", "mean", "low", "high", *_UNITS)
-COMPARISON_COLUMNS = ("tool", "other", "region", "measure", "n", "mean", "other_mean", "p", *_UNITS)
+COMPARISON_COLUMNS = ("tool", "other", "region", "measure", "n", "mean", "other_mean", *_UNITS, "p")
 FEW_BASELINES = 6  # with fewer, Wilcoxon's two-sided p cannot fall below 0.05
 _CHANGED = 1e-4
 _BEST_AT_ONE = ("dice", "label_overlap", "sensitivity", "specificity", "ssim")
@@ -189,7 +189,7 @@ def _compared(shared: list[Any], own: Mapping[Any, float], theirs: Mapping[Any, 
         np.bincount(rank, [v[key] for key in shared]) / np.bincount(rank) for v in (own, theirs)
     )
     means = float(a.mean()), float(b.mean())
-    return len(a), *means, statistics.wilcoxon(a, b), len(set(brains)), over
+    return len(a), *means, len(set(brains)), over, statistics.wilcoxon(a, b)
 
 
 def tell_of_few_baselines(rows: Sequence[Row]) -> None:
