@@ -109,7 +109,7 @@ class _Tool:
             notify(
                 f"{self.name} has given no answer, so it was not run on the other {len(waiting)} "
                 "scans. If only the scans that it tried are at fault, give the same command "
-                "again, which tries others first.",
+                "again with --force, which tries others first.",
                 routine=False,
             )
 
