@@ -14,6 +14,7 @@ from knownbrain.core.text import parse_share
 
 _NAMED = re.compile(r"([^\s=/\\{}]{1,60})=(.+)", re.S)
 _NEEDS = dict.fromkeys(("work", "rerun", "timeout", "workers", "scheduler", "queue", "job"), "run")
+_NEEDS["region"] = "run"
 
 
 def score(
@@ -37,6 +38,9 @@ def score(
     ] = None,
     scans: Annotated[
         str | None, option("ID,ID,...", "The scan of each row, for a table that only numbers them.")
+    ] = None,
+    region: Annotated[
+        str | None, option("NAME", "The region of a bare number that a --run command prints.")
     ] = None,
     truth: Annotated[
         Literal["achieved", "recount", "apparent", "closest", "asked"],
@@ -84,6 +88,7 @@ def score(
             measure=measure,
             convention=_conventions(source or []),
             scans=None if scans is None else scans.replace(",", " ").split(),
+            region=region,
             truth=truth,
             power=test,
             work=work or output.absolute().with_name(f"{output.absolute().name}.runs"),

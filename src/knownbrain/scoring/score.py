@@ -8,11 +8,12 @@ from typing import Any, TypeAlias, get_args
 
 from knownbrain.core.arguments import as_list
 from knownbrain.core.cluster import Cluster
-from knownbrain.core.errors import InputError, KnownbrainError, blame, require_choice
+from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.notices import collect_notices, progress
 from knownbrain.formats.warps import Convention
 from knownbrain.results.manifest import make_manifest
 from knownbrain.scoring.answers import Answers
+from knownbrain.scoring.baselines import baselines_of
 from knownbrain.scoring.datasets import Dataset
 from knownbrain.scoring.names import measure_of
 from knownbrain.scoring.pairing import pairs_of
@@ -24,7 +25,13 @@ from knownbrain.scoring.runs import add_runs
 from knownbrain.scoring.scorecard import Scorecard
 from knownbrain.scoring.statistics import Power
 from knownbrain.scoring.surfaces import t_maps
-from knownbrain.scoring.tables import comparison_rows, quality_rows, score_rows
+from knownbrain.scoring.tables import (
+    comparison_rows,
+    quality_rows,
+    rows_of_silent_tools,
+    score_rows,
+    tell_of_few_baselines,
+)
 
 File: TypeAlias = str | os.PathLike[str]
 Files: TypeAlias = Sequence[File] | File
@@ -38,6 +45,7 @@ def score(
     measure: str | None = None,
     convention: Mapping[str | None, Convention] | Convention | None = None,
     scans: Sequence[str] | None = None,
+    region: str | None = None,
     truth: Column = "achieved",
     power: Power | None = None,
     work: File | None = None,
@@ -57,6 +65,7 @@ def score(
         convention: That of the fields and bare matrices, as for `load_field`; or those by the name
             of their tool, with None for all others.
         scans: For a table whose rows are only numbered, the id of each row's scan.
+        region: What a bare number that a command prints is of.
         truth: The truth's column to score against.
         power: The test behind the smallest detectable change and the sample size.
         work: A folder that keeps the runs, so that a second call resumes.
@@ -110,15 +119,21 @@ def score(
             timeout=timeout,
             cluster=cluster,
             threads=threads,
+            measure=measure,
+            region=region,
         )
         answers.tell_of_strangers()
         progress("Scoring", 0.9)
         pairs = pairs_of(dataset, list(answers.values.values()), truth)
-        maps = [own for key, paths in answers.thickness.items() for own in t_maps(*key, paths)]
-        scores = score_rows(pairs, power)
+        brains = baselines_of(dataset)
+        maps = [m for key, paths in answers.thickness.items() for m in t_maps(*key, paths, brains)]
+        scores = score_rows(pairs, power, brains)
         tell_of_doubts(pairs, scores, dataset)
-        if not (any(row["n"] for row in scores) or answers.qualities or maps):
-            raise (KnownbrainError if failed else InputError)(
+        scores += rows_of_silent_tools(commands, [*pairs, *answers.qualities, *maps], dataset)
+        quality = quality_rows(answers.qualities, answers.expected, power.alpha, brains)
+        tell_of_few_baselines([*scores, *quality])
+        if not (any(row["n"] for row in scores) or answers.qualities or maps or failed):
+            raise InputError(
                 "No answer could be matched with the truth. Check the scans' ids and the regions' "
                 "names against truth.tsv, and that absolute values include the baseline's."
             )
@@ -132,8 +147,8 @@ def score(
     manifest = make_manifest("score", options=options, inputs=inputs, seed=0)
     return Scorecard(
         scores=scores,
-        quality=quality_rows(answers.qualities, answers.expected, power.alpha),
-        comparisons=comparison_rows(pairs, answers.qualities),
+        quality=quality,
+        comparisons=comparison_rows(pairs, answers.qualities, brains),
         manifest=manifest
         | {
             "notices": list(dict.fromkeys(notices)),

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from knownbrain.core.errors import InputError
+from knownbrain.core.locks import claim
 from knownbrain.core.notices import notify
 from knownbrain.formats.writing import explaining_write_errors, whole_file
 from knownbrain.results.folder import DESKTOP_LITTER, check_folder, lock, whole_folder
@@ -79,7 +80,7 @@ def opened(
 ) -> Iterator[Layout]:
     """The folder, new or as it was left, for this run alone."""
     layout = Layout(root)
-    with explaining_write_errors(root):
+    with claim(root), explaining_write_errors(root):
         is_started = check_place(layout, source, subjects, checksum, force=force)
         if force or not is_started:
             if is_started:
