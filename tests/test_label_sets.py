@@ -218,6 +218,12 @@ def test_the_most_specific_dseg_table_is_read(tmp_path):
     assert read(save(folder / "sub-01_desc-aseg_dseg.nii", ASEG)).atlas.title == FREESURFER.title
 
 
+def test_freesurfers_colour_tables_are_label_tables(tmp_path):
+    rows = "0 Unknown 0 0 0 0\n1 CSF 9 9 9 0\n\n2 L_precuneus 1 2 3 0\n3 wm_deep 4 5 6 0\n"
+    (path := tmp_path / "lut.txt").write_text("#No. Label Name:  R G B A\n" + rows)
+    assert (read(TISSUES, path).tissues() == TISSUES).all()
+
+
 @pytest.mark.parametrize("text", ["index\tname\n1\ta\n2\tb\n3\tc\n", "no table\nat all here now\n"])
 def test_a_useless_dseg_table_does_not_stop_known_labels(text, tmp_path, caplog):
     (tmp_path / "dseg.tsv").write_text(text)

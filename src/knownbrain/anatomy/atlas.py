@@ -11,8 +11,8 @@ from knownbrain.anatomy.lobes import LOBES, lobe_of
 from knownbrain.anatomy.region_names import (
     Namesakes,
     by_key,
+    label_key,
     nearest_namesake,
-    region_key,
     split_side,
     without_sides,
 )
@@ -100,8 +100,8 @@ class Atlas:
         if (label := parse_id(region)) is not None:
             return self._by_id(label, region.strip())
         side, rest = split_side(region.strip())
-        for typed in (region, _SYNONYMS.get(key := region_key(region), ""), f"{side} {rest}"):
-            if namesakes := self._regions.get(region_key(typed)):
+        for typed in (region, _SYNONYMS.get(key := label_key(region), ""), f"{side} {rest}"):
+            if namesakes := self._regions.get(label_key(typed)):
                 return nearest_namesake(typed, namesakes)
         nearest = difflib.get_close_matches(key, self._regions, n=1, cutoff=0.65)
         spelling = next(iter(self._regions[nearest[0]])) if nearest else ""

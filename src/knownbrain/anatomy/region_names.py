@@ -16,7 +16,7 @@ _MARKS = re.compile(r"['\u2019\u2032](?![^\W\d_])")
 Namesakes = dict[str, frozenset[int]]
 
 
-def region_key(name: str) -> str:
+def label_key(name: str) -> str:
     """Without case and punctuation, but for a prime: p32' is not p32."""
     return name_key(_MARKS.sub("prime", name.replace("&", "and").replace("+", "plus")))
 
@@ -34,7 +34,7 @@ def by_key(regions: Iterable[tuple[str, Iterable[int]]]) -> dict[str, Namesakes]
     found: dict[str, Namesakes] = {}
     for name, ids in regions:
         if ids := frozenset(ids):
-            own = found.setdefault(region_key(name), {})
+            own = found.setdefault(label_key(name), {})
             own[name] = own.get(name, frozenset()) | ids
     return found
 
@@ -54,7 +54,7 @@ def without_sides(names: Mapping[int, str]) -> list[tuple[str, list[int]]]:
 
 def nearest_namesake(typed: str, namesakes: Namesakes) -> frozenset[int]:
     """The ids of the one name that was meant, among those with the key of `typed`."""
-    ways: tuple[Callable[[str], str], ...] = (region_key, str.strip, str.casefold, _spelling)
+    ways: tuple[Callable[[str], str], ...] = (label_key, str.strip, str.casefold, _spelling)
     for way in ways:
         found = {
             ids for name, ids in namesakes.items() if way is ways[0] or way(name) == way(typed)

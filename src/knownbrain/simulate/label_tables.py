@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from knownbrain.anatomy.atlas import Atlas, Label, Tissue, parse_tissue
 from knownbrain.anatomy.label_sets import KNOWN_FRACTION, parcellation
 from knownbrain.anatomy.name_classes import class_by_name
-from knownbrain.anatomy.region_names import region_key
+from knownbrain.anatomy.region_names import label_key
 from knownbrain.anatomy.tissue_order import BIDS_LABELS, MOST_TISSUE_ID, as_tissue_labels
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import hushed, notify
@@ -18,7 +19,7 @@ from knownbrain.core.volumes import Labels
 from knownbrain.formats.segmentations import tables_beside
 from knownbrain.formats.tables import NoTableError, Table, read_table
 
-_ID = ("id", "labelid", "labelnumber", "index", "number", "value", "segid", "no")
+_ID = ("id", "labelid", "labelnumber", "index", "number", "value", "segid")
 _NAME = ("name", "labelname", "region", "structure", "structname", "roi")
 _CLASS = ("tissueclass", "class", "tissue", "tissuetype", "type")
 _EITHER = ("label", "labels")  # heads the ids in some tables, and the names in others
@@ -27,6 +28,8 @@ _LAYOUTS = (
     {"id": _ID, "name": _NAME + _EITHER},
     {"id": _EITHER, "name": _NAME},
 )
+# FreeSurfer's colour tables have no header but a comment.
+_COLOUR_TABLE: dict[str, tuple[str, ...]] = dict.fromkeys(("id", "name", *"rgba"), ())
 _NO_CLASS = ("", "none", "na", "other", "unknown")
 
 
@@ -51,6 +54,10 @@ def read_label_table(path: str | os.PathLike[str]) -> Atlas:
 
 def _table(path: str | os.PathLike[str]) -> Table:
     """The first layout that its headings have. One without a header has ids, names and classes."""
+    with suppress(InputError), hushed():
+        table = read_table(path, _COLOUR_TABLE)
+        if all(cells[column].isdigit() for _, cells in table.rows for column in "rgba"):
+            return table
     layouts = [*(own | {"class": _CLASS} for own in _LAYOUTS), *_LAYOUTS]
     errors, headless = [], []
     for columns in layouts:
@@ -113,7 +120,7 @@ def _repeats(table: Atlas, known: Atlas | None, ids: np.ndarray) -> bool:
     if known is None:
         return False
     shared = [n for n in ids.tolist() if n in table.labels and n in known.labels]
-    same = sum(region_key(table.labels[n].name) == region_key(known.labels[n].name) for n in shared)
+    same = sum(label_key(table.labels[n].name) == label_key(known.labels[n].name) for n in shared)
     return same > 0.8 * len(shared)
 
 
