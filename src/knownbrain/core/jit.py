@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from numba.core import event
 
+from knownbrain.core.kernel_cache import KernelCache
 from knownbrain.core.notices import log
 from knownbrain.core.threads import thread_count
 
@@ -49,13 +50,12 @@ event.register("numba:compile", _listener)
 
 def kernel(function: Callable[..., Any], *, parallel: bool = False) -> Callable[..., Any]:
     """Compile on first use. The cache is beside the source, or else in the user's cache folder."""
+    compiled: Any = numba.njit(parallel=parallel, no_cfunc_wrapper=True, **_OPTIONS)(function)
     try:
-        return numba.njit(cache=True, parallel=parallel, no_cfunc_wrapper=True, **_OPTIONS)(
-            function
-        )
-    except RuntimeError:  # Numba found no writable folder
+        compiled._cache = KernelCache(function)  # where `cache=True` would put Numba's own
+    except (RuntimeError, OSError):  # Numba found no writable folder
         _listener.cached = False
-        return numba.njit(parallel=parallel, **_OPTIONS)(function)
+    return compiled
 
 
 @kernel
