@@ -1,5 +1,7 @@
 """Tensor layouts, gradient tables and units, judged by DIPY and MRtrix."""
 
+import inspect
+import json
 import shutil
 import subprocess
 from pathlib import Path
@@ -209,3 +211,112 @@ def test_a_damaged_first_row_is_not_taken_for_a_title(first, tmp_path):
     (tmp_path / "scheme").write_text(f"{first},0,0,0\n1,0,0,1000\n")
     with pytest.raises(kb.InputError, match=r"Line 1: .* is not a number"):
         read_scheme(tmp_path / "scheme", PLAIN)
+
+
+@pytest.mark.parametrize(
+    ("rows", "bvals"),
+    [
+        ([[0, 0, 0, 3000], [0.5, 0, 0, 3000], [0, 1, 0, 3000]], [0, 750, 3000]),
+        ([[0, 0, 0, 0], [0.993, 0, 0, 1000], [0, 1, 0, 1000]], [0, 986.049, 1000]),
+        ([[0, 0, 1, 5], [0.997, 0, 0, 1000], [0, 1, 0, 1000]], [5, 1000, 1000]),
+    ],
+)
+def test_b_values_are_scaled_as_mrtrix_scales_them(rows, bvals, tmp_path):
+    (tmp_path / "grad").write_text(text(rows))
+    assert read_scheme(tmp_path / "grad", PLAIN).bvals == pytest.approx(bvals)
+    if not shutil.which("mrinfo"):
+        pytest.skip("MRtrix is not installed")
+    nib.save(nib.Nifti1Image(np.ones((2, 2, 2, 3), np.float32), np.eye(4)), tmp_path / "a.nii")
+    command = ["mrinfo", "-quiet", "a.nii", "-grad", "grad", "-dwgrad"]
+    theirs = subprocess.check_output(command, cwd=tmp_path, text=True)
+    assert np.loadtxt(theirs.splitlines())[:, 3] == pytest.approx(bvals)
+
+
+@pytest.mark.parametrize(
+    ("content", "bvals"),
+    [
+        ("VERSION: BVECTOR\n0 0 0 0\n0 2 0 1000\n", [0, 1000]),
+        ("VERSION: 2\n0 0 0 5e6\n0 1 0 1e9\n", [5e6, 1e9]),
+        ("0.04\n2\n0\n0\n0\n0\n2e5\n0\n", [0, 1.6e9]),
+    ],
+)
+def test_b_values_are_read_as_camino_reads_them(content, bvals, tmp_path):
+    (tmp_path / "scheme").write_text(content)
+    found = read_scheme(tmp_path / "scheme", OBLIQUE)
+    assert found.bvals == pytest.approx(bvals)
+    assert found.directions[1] == pytest.approx(OBLIQUE.directions[:, 1])
+
+
+@pytest.mark.parametrize("bvals", ["0 250 1000", "0 1000 1000"])
+def test_a_short_bvec_scales_its_b_value_once(bvals, tmp_path):
+    (tmp_path / "bval").write_text(bvals)
+    (tmp_path / "bvec").write_text("0 0.5 0\n0 0 1\n0 0 0\n")
+    assert read_fsl(tmp_path / "bval", tmp_path / "bvec", PLAIN).bvals.tolist() == [0, 250, 1000]
+
+
+@pytest.mark.parametrize(
+    ("bvals", "bvecs", "words"),
+    [
+        ("0 -1000", "0 1\n0 0\n0 0", "^x.bval: The b-value of volume 2 is -1000"),
+        ("nan 1000", "0 1\n0 0\n0 0", "^x.bval: The b-value of volume 1 is nan"),
+        ("0 100000", "0 1\n0 0\n0 0", "^x.bval: .*fits no one unit"),
+        ("0 1000", "0 nan\n0 0\n0 0", "^x.bvec: Volume 2 .* no direction"),
+        ("1 1", "0 1\n0 0\n0 0", "^x.bvec: Volume 1 .* no direction"),
+    ],
+)
+def test_an_error_names_the_table_that_is_at_fault(bvals, bvecs, words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("x.bval").write_text(bvals)
+    Path("x.bvec").write_text(bvecs)
+    with pytest.raises(kb.InputError, match=words):
+        cohort(controls=1, directions=None, bval="x.bval", bvec="x.bvec")
+
+
+def test_an_error_names_the_volume_that_is_at_fault(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    _, b0, labels = fibres()
+    kb.save_volume(kb.Image(0 * b0.data, PLAIN), "dark.nii")
+    with pytest.raises(kb.InputError, match=r"^dark\.nii: It is 0"):
+        cohort(controls=1, b0="dark.nii", mask=labels)
+    nib.save(nib.Nifti1Image(np.ones((4, 4, 4, 7), np.float32), np.eye(4)), "raw.nii")
+    Path("grad").write_text(text([[0, 0, 0, 0]] + [[1, 0, 0, 1000]] * 6))
+    with pytest.raises(kb.InputError, match=r"^grad: Its gradients do not determine"):
+        kb.simulate_dwi("raw.nii", scheme="grad", controls=1)
+    with pytest.raises(kb.InputError, match=r"^raw\.nii: .* 10 gradients in --directions"):
+        kb.simulate_dwi("raw.nii", directions=9, controls=1)
+
+
+def test_the_manifest_records_every_parameter(tmp_path):
+    tensors, b0, labels = fibres()
+    for name, content in {
+        "bval": "0" + " 1000" * 6,
+        "bvec": text(np.r_[[[0, 0, 0]], WORLD].T),
+        "names": "id,name\n7,Right\n12,Left\n",
+    }.items():
+        (tmp_path / name).write_text(content)
+    noise = np.random.default_rng(0).rayleigh(10, PLAIN.shape)
+    first = cohort(
+        controls=1,
+        directions=None,
+        bval=tmp_path / "bval",
+        bvec=tmp_path / "bvec",
+        mask=labels,
+        label_table=tmp_path / "names",
+        noise_from=nib.Nifti1Image(noise + b0.data, PLAIN.affine),
+        population=[tensors, fibres(values=1.1 * EIGENVALUES)[0]],
+        warps=kb.Field(np.zeros((*PLAIN.shape, 3)), PLAIN),
+        warp_convention="itk",
+    ).manifest
+    assert first["options"]["warp_convention"] == "itk"
+    roles = {"tensors": "image", "population": "population 1", "warps": "warp 1"}
+    # The number of threads changes no result.
+    wanted = set(inspect.signature(kb.simulate_dwi).parameters) - {"threads"}
+    assert {roles.get(name, name) for name in wanted} <= {
+        *first["options"],
+        *first["inputs"],
+        "seed",
+    }
+    second = cohort(controls=1, directions=None, scheme=kb.Gradients([900] * 6, WORLD)).manifest
+    recorded = json.loads(json.dumps(second))["options"]["scheme"]
+    assert recorded["bvals"] == [900] * 6
+    assert np.allclose(recorded["directions"], WORLD)

@@ -8,6 +8,7 @@ from phantoms import GRIDS
 
 import knownbrain as kb
 from knownbrain.cortex.voxelise import enclosed_shares
+from knownbrain.formats.surfaces import read_surface
 from knownbrain.formats.vertex_data import load_annot, load_values, save_values
 
 BALL = sphere(8, (3, -2, 1))
@@ -143,3 +144,82 @@ def test_values_for_each_vertex_come_in_many_formats(tmp_path):
     (tmp_path / "lh.csv").write_text("depth, mm\r\n0,5\r\n0\r\n1,25\r\n2\r\n\r\n", "utf-16")
     for path in tmp_path.iterdir():
         assert np.array_equal(load_values(path), values), path
+
+
+def xml_of(*arrays, table=""):
+    return f"<GIFTI Version='1.0'><LabelTable>{table}</LabelTable>{''.join(arrays)}</GIFTI>"
+
+
+def array_xml(intent, values, order="Row", per_line=3, inside=""):
+    numbers = np.ravel(values, "C" if order == "Row" else "F").astype(str)
+    lines = (" ".join(numbers[n : n + per_line]) for n in range(0, len(numbers), per_line))
+    dims = " ".join(f"Dim{n}='{size}'" for n, size in enumerate(values.shape))
+    return (
+        f"<DataArray Intent='NIFTI_INTENT_{intent}' ArrayIndexingOrder='{order}MajorOrder' "
+        f"DataType='NIFTI_TYPE_{'FLOAT32' if values.dtype.kind == 'f' else 'INT32'}' {dims} "
+        f"Dimensionality='{values.ndim}' Encoding='ASCII' Endian='LittleEndian'>{inside}"
+        f"<Data>{chr(10).join(lines)}</Data></DataArray>"
+    )
+
+
+def system_xml(data, transformed, matrix):
+    return (
+        f"<CoordinateSystemTransformMatrix><DataSpace>NIFTI_XFORM_{data}</DataSpace>"
+        f"<TransformedSpace>NIFTI_XFORM_{transformed}</TransformedSpace><MatrixData>"
+        f"{' '.join(matrix.ravel().astype(str))}</MatrixData></CoordinateSystemTransformMatrix>"
+    )
+
+
+@pytest.mark.parametrize(("order", "per_line"), [("Column", 1500), ("Column", 7), ("Row", 7)])
+@pytest.mark.parametrize("first", [0, 1])
+def test_ascii_gifti_is_a_stream_of_numbers_in_the_stated_order(order, per_line, first, tmp_path):
+    arrays = {"POINTSET": BALL.vertices, "TRIANGLE": BALL.faces + first}
+    content = xml_of(*(array_xml(*item, order, per_line) for item in arrays.items()))
+    (tmp_path / "a.gii").write_text(content)
+    assert_is_ball(tmp_path / "a.gii")
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_of_several_coordinate_systems_the_scanners_counts(step, tmp_path):
+    shift = nib.affines.from_matvec(np.eye(3), [4, -7, 2])
+    systems = [
+        system_xml("UNKNOWN", "SCANNER_ANAT", shift),
+        system_xml("UNKNOWN", "TALAIRACH", np.diag([2.0, 2, 2, 1])),
+        system_xml("UNKNOWN", "OF_SOME_PROGRAM", np.eye(4)),
+    ]
+    points = array_xml("POINTSET", BALL.vertices - shift[:3, 3], inside="".join(systems[::step]))
+    (tmp_path / "a.gii").write_text(xml_of(points, array_xml("TRIANGLE", BALL.faces)))
+    assert_is_ball(tmp_path / "a.gii")
+
+
+def test_gifti_may_keep_its_data_in_another_file(tmp_path):
+    (tmp_path / "a.dat").write_bytes(bytes(8) + np.array([0.5, 2], ">f4").tobytes())
+    external = "'ExternalFileBinary' ExternalFileName='a.dat' ExternalFileOffset='8'"
+    content = xml_of(array_xml("SHAPE", np.zeros(2))).replace("'ASCII'", external)
+    (tmp_path / "a.gii").write_text(content.replace("Little", "Big"))
+    assert load_values(tmp_path / "a.gii").tolist() == [0.5, 2]
+
+
+def test_a_surface_that_workbench_rewrote_may_be_in_either_frame(caplog):
+    meta = {"VolGeomC_R": "4", "VolGeomC_A": "-7", "VolGeomC_S": "2"}
+
+    def shifts(space, frame=None):
+        stored = read_surface(as_gifti(BALL, meta, space))
+        return [matrix[:3, 3].tolist() for matrix in stored.placements(frame, GRIDS["LIA"])]
+
+    assert shifts(0) == shifts(3, "tkr") == [[4, -7, 2]]
+    assert shifts(3) == [[4, -7, 2], [0, 0, 0]]
+    kb.load_surface(as_gifti(BALL, meta, 3))
+    assert [record.routine for record in caplog.records] == [False]
+
+
+def test_gifti_labels_with_a_nameless_key_and_an_index_of_vertices(tmp_path):
+    table = "<Label Key='0'/><Label Index='5'>insula</Label>"
+    labels = array_xml("LABEL", np.array([5, 0, 0]))
+    path = tmp_path / "a.label.gii"
+    path.write_text(xml_of(array_xml("NODE_INDEX", np.array([2, 0, 1])), labels, table=table))
+    annot = load_annot(path)
+    assert (annot.keys.tolist(), annot.names) == ([0, 0, 5], {0: "", 5: "insula"})
+    path.write_text(xml_of(array_xml("NODE_INDEX", np.array([2, 0, 9])), labels, table=table))
+    with pytest.raises(kb.InputError, match="only some of the vertices"):
+        load_annot(path)

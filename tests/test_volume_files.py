@@ -1,4 +1,5 @@
 import gzip
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -156,3 +157,79 @@ def test_tensor_layouts_give_the_same_world_tensor():
         np.testing.assert_allclose(loaded, world[np.triu_indices(3)], atol=1e-5)
     with pytest.raises(kb.InputError, match="--layout"):
         load_tensors(image)
+
+
+def with_intent(path, intent):
+    kb.save_volume(LABELS, path)
+    content = gzip.decompress(path.read_bytes())
+    path.write_bytes(gzip.compress((intent << 8 | 1).to_bytes(4) + content[4:]))
+    return path
+
+
+@pytest.mark.parametrize("intent", [1, 2, 0xFF, 0xFFFF])
+def test_an_mgz_file_may_state_an_intent(tmp_path, intent):
+    labels = kb.load_labels(with_intent(tmp_path / "a.mgz", intent))
+    assert labels.grid.matches(OBLIQUE)
+    np.testing.assert_array_equal(labels.data, LABELS.data)
+
+
+def test_a_warp_of_freesurfer_is_not_taken_for_another_field(tmp_path):
+    with pytest.raises(kb.InputError, match="mri_warp_convert"):
+        kb.load_image(with_intent(tmp_path / "a.mgz", 3))
+
+
+@pytest.mark.parametrize("kind", [nib.Nifti1Pair, nib.Nifti2Pair])
+@pytest.mark.parametrize("zipped", [["a.hdr", "a.img"], ["a.img"], ["a.hdr"]])
+def test_either_half_of_a_pair_may_be_zipped(tmp_path, kind, zipped):
+    nib.save(kind(np.array(LABELS.data), OBLIQUE.affine), tmp_path / "a.img")
+    for name in zipped:
+        (tmp_path / f"{name}.gz").write_bytes(gzip.compress((tmp_path / name).read_bytes()))
+        (tmp_path / name).unlink()
+    header, voxels = sorted(tmp_path.iterdir())
+    for path in (header, voxels):
+        assert kb.load_labels(path).grid.matches(OBLIQUE)
+        np.testing.assert_array_equal(kb.load_labels(path).data, LABELS.data)
+    voxels.unlink()
+    with pytest.raises(kb.InputError, match=r"a\.img.* is missing"):
+        kb.load_labels(header)
+
+
+@pytest.mark.parametrize("name", ["tiny.mnc", "small.mnc"], ids=["MINC 1", "MINC 2"])
+def test_minc_is_read_zipped_or_not(tmp_path, name):
+    path = Path(nib.__file__).parent / "tests/data" / name
+    theirs = nib.load(path)
+    (zipped := tmp_path / "a.mnc.gz").write_bytes(gzip.compress(path.read_bytes()))
+    for image in (kb.load_image(path), kb.load_image(zipped)):
+        np.testing.assert_allclose(image.grid.affine, theirs.affine)
+        np.testing.assert_allclose(image.data, theirs.get_fdata(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        ("a.mif", b"mrtrix image\ndim: 2,2,2\n", "MRtrix image.*mrconvert"),
+        ("a.mif.gz", gzip.compress(b"mrtrix image\ndim: 2,2,2\n"), "MRtrix image.*mrconvert"),
+        ("IM001", bytes(128) + b"DICM", "DICOM.*dcm2niix"),
+        ("a+orig.BRIK.gz", gzip.compress(bytes(999)), "AFNI"),
+        ("a.nii.gz", gzip.compress(gzip.compress(bytes(999))), "zipped twice"),
+    ],
+    ids=range(5),
+)
+def test_other_formats_are_named_and_not_called_damaged(tmp_path, name, content, words):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(kb.InputError, match=words):
+        kb.load_image(tmp_path / name)
+
+
+@pytest.mark.parametrize("indices", [np.triu_indices(3), np.tril_indices(3)])
+def test_dipys_4d_tensors_come_in_either_order(indices):
+    world = np.array([[3, 0.5, 0.2], [0.5, 2, -0.4], [0.2, -0.4, 1]])
+    axes = OBLIQUE.directions * [-1, 1, 1]
+    image = nib.Nifti1Image(np.tile((axes.T @ world @ axes)[indices], (2, 2, 2, 1)), OBLIQUE.affine)
+    loaded = load_tensors(image, "dipy").data[1, 1, 1]
+    np.testing.assert_allclose(loaded, world[np.triu_indices(3)], atol=1e-5)
+
+
+def test_dipys_4d_tensors_that_fit_both_orders_draw_a_warning(caplog):
+    load_tensors(nib.Nifti1Image(np.tile([3.0, 0, 1, 2, 0, 3], (2, 2, 2, 1)), np.eye(4)), "dipy")
+    assert [record.routine for record in caplog.records] == [False]

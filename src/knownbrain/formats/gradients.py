@@ -20,6 +20,7 @@ File = str | os.PathLike[str]
 MAX_VOLUMES = 5000
 _GYROMAGNETIC = 2.6751525e8  # rad/s/T, as Camino has it
 _OFF_UNIT = 0.01
+_MRTRIX_OFF_UNIT = 0.01  # in the logarithm of the squared length, so 0.5 % of the length
 # A line that starts with a number, or has three in a row, is no title.
 _NUMERIC = re.compile(r"^[\s;,]*[-+\u2212.]*(\d|nan\b)|([\s;,]+-?[\d.]+){3}", re.I)
 
@@ -59,6 +60,7 @@ def read_fsl(bval: File, bvec: File, grid: Grid) -> Gradients:
     with blame(os.fspath(bval)):
         if min((bvals := _matrix(read_rows(bval)[0])).shape) > 1:
             raise InputError("It has several rows and columns. Is it the bvec file?")
+        bvals = _checked_bvals(bvals.ravel())
     with blame(os.fspath(bvec)):
         vectors, count = _matrix(read_rows(bvec)[0]), bvals.size
         if 3 not in vectors.shape:
@@ -69,7 +71,7 @@ def read_fsl(bval: File, bvec: File, grid: Grid) -> Gradients:
                 f"It has {len(vectors)} vectors, but {os.fspath(bval)} has {count} b-values. "
                 "Give the two files of one scan."
             )
-        return gradients_of(bvals.ravel(), vectors, fsl_axes(grid), bvec)
+        return gradients_of(bvals, vectors, fsl_axes(grid), bvec)
 
 
 def read_scheme(path: File, grid: Grid) -> Gradients | np.ndarray:
@@ -78,6 +80,8 @@ def read_scheme(path: File, grid: Grid) -> Gradients | np.ndarray:
         rows, heading = read_rows(path)
         version = re.search(r"VERSION\s*:\s*(\w+)", heading, re.I)
         if len(rows[0]) == 1 and not version:
+            if 0 < rows[0][0] < 1:
+                return _from_wave_vectors(rows, grid)
             return directions_in(rows, 3) @ voxel_axes(grid).T
         table = _matrix(rows)
         # Shared schemes often lack their first line, and only one kind has seven columns.
@@ -99,8 +103,17 @@ def read_scheme(path: File, grid: Grid) -> Gradients | np.ndarray:
                     f"{os.fspath(path)}: It names no version, and is read as Camino's x y z |G| "
                     f"DELTA delta TE in SI units. That gives b-values up to {bvals.max():,.0f}."
                 )
-        axes = np.eye(3) if kind == "MRTRIX" else voxel_axes(grid)
-        return gradients_of(bvals, table[:, :3], axes, path)
+        if kind == "MRTRIX":
+            return _as_in_mrtrix(bvals, table[:, :3], path)
+        return _as_in_camino(bvals, table[:, :3], voxel_axes(grid), path)
+
+
+def _from_wave_vectors(rows: list[list[float]], grid: Grid) -> Gradients:
+    """Camino's oldest scheme: the diffusion time in seconds, a count, and then each q."""
+    if len(rows) < 2:
+        raise InputError("It holds one number. Give a scheme or a direction file.")
+    waves = directions_in(rows[1:], 3)
+    return Gradients(rows[0][0] * (waves**2).sum(axis=1), waves @ voxel_axes(grid).T)
 
 
 def directions_in(rows: list[list[float]], dimensions: int) -> np.ndarray:
@@ -111,28 +124,96 @@ def directions_in(rows: list[list[float]], dimensions: int) -> np.ndarray:
             f"It starts with the count {count:g}, but {len(values)} numbers follow, and not "
             f"{count * dimensions:g}. Give {dimensions} for each direction."
         )
+    if not np.isfinite(values).all():
+        raise InputError("A direction is NaN. Correct it, or leave it out.")
     return np.reshape(values, (-1, dimensions))
 
 
 def gradients_of(
     bvals: np.ndarray, vectors: np.ndarray, axes: np.ndarray, source: object
 ) -> Gradients:
-    """As in MRtrix, vectors that are clearly not of unit length scale their b-values."""
-    vectors = np.where(np.isnan(vectors) & (bvals <= UNWEIGHTED)[:, None], 0, vectors)
-    lengths = np.linalg.norm(vectors, axis=1)
-    if (aimless := (lengths == 0) & (bvals > UNWEIGHTED)).any():
+    """Vectors that are clearly not of unit length scale their b-values, unless those show it."""
+    vectors, lengths = _checked_vectors(bvals, vectors)
+    _require_directions(bvals, lengths)
+    if count := _count_off_unit(bvals, lengths):
+        aimed = (lengths > 0) & ~_unweighted(bvals, lengths)
+        if aimed.any() and _spread(bvals[aimed] / lengths[aimed] ** 2) < _spread(bvals[aimed]) / 4:
+            notify(f"{source}: Its vectors' lengths only repeat the b-values, which are kept.")
+        else:
+            notify(
+                f"{source}: {count} vectors are not of unit length, so b-values are multiplied by "
+                "the squared lengths, as MRtrix does. FSL does not: for that, give unit vectors.",
+                routine=False,
+            )
+            bvals = np.where(lengths > 0, bvals * lengths**2, bvals)
+    return Gradients(bvals, vectors @ axes.T)
+
+
+def _as_in_mrtrix(bvals: np.ndarray, vectors: np.ndarray, source: object) -> Gradients:
+    """If one vector is off unit length, all scale their b-values, and one of zeros gives b = 0."""
+    vectors, lengths = _checked_vectors(bvals, vectors)
+    if np.abs(np.log(lengths[lengths > 0] ** 2)).max(initial=0) > _MRTRIX_OFF_UNIT:
+        aimless = ((lengths == 0) & ~_unweighted(bvals, lengths)).sum()
+        count = _count_off_unit(bvals, lengths) + aimless
+        notify(
+            f"{source}: Some vectors are not of unit length, so b-values are multiplied by the "
+            "squared lengths, as MRtrix does.",
+            routine=not count,
+        )
+        bvals = bvals * lengths**2
+    _require_directions(bvals, lengths)
+    return Gradients(bvals, vectors)
+
+
+def _as_in_camino(
+    bvals: np.ndarray, vectors: np.ndarray, axes: np.ndarray, source: object
+) -> Gradients:
+    vectors, lengths = _checked_vectors(bvals, vectors)
+    _require_directions(bvals, lengths)
+    if count := _count_off_unit(bvals, lengths):
+        notify(
+            f"{source}: {count} vectors are not of unit length. As in Camino, they are made so, "
+            "and the b-values are kept.",
+            routine=False,
+        )
+    return Gradients(bvals, vectors @ axes.T)
+
+
+def _checked_bvals(bvals: np.ndarray) -> np.ndarray:
+    if (bad := ~np.isfinite(bvals) | (bvals < 0)).any():
+        raise InputError(
+            f"The b-value of volume {bad.argmax() + 1} is {bvals[bad][0]:g}. Give 0 or more."
+        )
+    return bvals
+
+
+def _checked_vectors(bvals: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With zeros for the NaN that stands for no direction, and their lengths."""
+    _checked_bvals(bvals)
+    vectors = np.where(np.isfinite(vectors).all(axis=1, keepdims=True), vectors, 0)
+    return vectors, np.linalg.norm(vectors, axis=1)
+
+
+def _unweighted(bvals: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The b-values are still in the file's unit: s/mm2, s/m2 or ms/um2."""
+    top = bvals[lengths > 0].max(initial=0)
+    return bvals <= UNWEIGHTED * (1e6 if top > 1e6 else 1e-3 if 0 < top < UNWEIGHTED else 1)
+
+
+def _require_directions(bvals: np.ndarray, lengths: np.ndarray) -> None:
+    if (aimless := (lengths == 0) & ~_unweighted(bvals, lengths)).any():
         raise InputError(
             f"Volume {aimless.argmax() + 1} has a b-value of {bvals[aimless][0]:g} and no "
             "direction. If it is a trace image, leave it out."
         )
-    if (off := (lengths > 0) & (bvals > 0) & (np.abs(lengths - 1) > _OFF_UNIT)).any():
-        notify(
-            f"{source}: {off.sum()} vectors are not of unit length, so b-values are multiplied by "
-            "the squared lengths.",
-            routine=False,
-        )
-        bvals = np.where(lengths > 0, bvals * lengths**2, bvals)
-    return Gradients(bvals, vectors @ axes.T)
+
+
+def _count_off_unit(bvals: np.ndarray, lengths: np.ndarray) -> int:
+    return int(((lengths > 0) & (bvals > 0) & (np.abs(lengths - 1) > _OFF_UNIT)).sum())
+
+
+def _spread(values: np.ndarray) -> float:
+    return float(np.ptp(np.log(values)))
 
 
 def write_fsl(gradients: Gradients, grid: Grid, bval: Path, bvec: Path) -> None:

@@ -1,4 +1,4 @@
-"""The voxels and geometry of a NIfTI, MGZ, MetaImage or NRRD file, before they have a meaning."""
+"""The voxels and geometry of a NIfTI, MGZ, MINC, MetaImage or NRRD file, before any meaning."""
 
 import math
 import os
@@ -18,6 +18,9 @@ from knownbrain.core.errors import InputError, KnownbrainError, blame
 from knownbrain.core.grid import Grid
 from knownbrain.core.itk import LPS_TO_RAS
 from knownbrain.core.notices import notify
+from knownbrain.formats.links import behind_link, link_target
+from knownbrain.formats.minc import open_minc
+from knownbrain.formats.signatures import SIGNATURE_BYTES, refuse_other_kinds
 
 Source: TypeAlias = str | os.PathLike[str] | SpatialImage
 MAX_VOXELS = 400_000_000
@@ -26,6 +29,7 @@ SYMMETRIC_MATRIX_INTENT, VECTOR_INTENT = 1005, 1007
 ITK_SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr")
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _FNIRT_COEFFICIENT_INTENTS = (2007, 2008, 2009)
+_MGH_WARP_INTENTS = (3, 4)
 _MOST_COMPRESSION = 1040  # deflate can do no better
 _MAX_TRAILER = 64 << 20
 
@@ -69,6 +73,18 @@ def require_file(source: str | os.PathLike[str]) -> Path:
     return path
 
 
+def require_content(source: str | os.PathLike[str]) -> Path:
+    """Like `require_file`, for a binary file: a broken link is followed to what it names."""
+    path = Path(source).expanduser()
+    if (real := behind_link(path)) is None:
+        raise InputError(
+            f"It is a broken link to {link_target(path)}, which is missing. Copy that file here."
+        )
+    if real != path:
+        notify(f"{path} is a broken link to {real.name}, which is used.")
+    return require_file(real)
+
+
 def read_raw(source: Source | Raw) -> Raw:
     return source if isinstance(source, Raw) else replace(_read(source), name=describe(source))
 
@@ -92,15 +108,25 @@ def _read(source: Source) -> Raw:
                 f"A {type(source).__name__} has no place in the world. Give a path, a nibabel "
                 "image, or an Image with its Grid."
             )
-        path = require_file(source)
-        name = path.name.lower()
-        if name.endswith(ITK_SUFFIXES):
-            return _read_with_itk(path)
-        if name.endswith((".nii", ".gz", ".mgz", ".mgh")) and not name.endswith(".img.gz"):
-            return _read_stream(path, describe(source))
-        if name.endswith((".hdr", ".img", ".img.gz")):
-            return _from_nibabel(nib.load(path), describe(source))
-        raise InputError("This kind of file is not known. Use NIfTI, MGZ, MetaImage or NRRD.")
+        return _read_file(require_content(source), describe(source))
+
+
+def _read_file(path: Path, name: str) -> Raw:
+    lower = path.name.lower()
+    if lower.endswith(ITK_SUFFIXES):
+        return _read_with_itk(path)
+    if lower.removesuffix(".gz").endswith((".hdr", ".img")):
+        return _read_pair(path, name)
+    with _unzipped(path) as stream:
+        if lower.removesuffix(".gz").endswith(".mnc"):
+            return _from_nibabel(open_minc(stream), name)
+        refuse_other_kinds(stream.read(SIGNATURE_BYTES), lower)
+        if not lower.endswith((".nii", ".gz", ".mgz", ".mgh")):
+            raise InputError(
+                "This kind of file is not known. Use NIfTI, MGZ, MINC, MetaImage or NRRD."
+            )
+        stream.seek(0)
+        return _read_voxels(_open_single(stream), stream, path, name)
 
 
 @contextmanager
@@ -130,28 +156,60 @@ def _check_size(shape: tuple[int, ...]) -> None:
         )
 
 
-def _read_stream(path: Path, name: str) -> Raw:
+@contextmanager
+def _unzipped(path: Path) -> Iterator[Any]:
+    """The content decides, since files are unzipped and not renamed."""
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
         file.seek(0)
-        stream: Any = igzip.GzipFile(fileobj=file) if zipped else file
-        start = stream.read(4)
-        stream.seek(0)
-        if start == b"\0\0\0\1":
-            header = nib.freesurfer.mghformat.MGHHeader(stream.read(284)[:90], check=False)
-            image: Any = nib.MGHImage(
-                nib.arrayproxy.ArrayProxy(stream, header, mmap=False), header.get_affine()
-            )
-        else:
-            kind = nib.Nifti2Image if start in (b"\x1c\2\0\0", b"\0\0\2\x1c") else nib.Nifti1Image
-            image = kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
-        _check_size(shape := tuple(int(n) for n in image.shape))
-        room = path.stat().st_size * (_MOST_COMPRESSION if zipped else 1)
-        if math.prod(shape) * image.dataobj.dtype.itemsize > room:
-            raise EOFError("it is shorter than its header says")
-        raw = _from_nibabel(image, name)
-        stream.read(_MAX_TRAILER)  # gzip verifies its checksum only at the end
-        return raw
+        yield igzip.GzipFile(fileobj=file) if zipped else file
+
+
+def _open_single(stream: Any) -> Any:
+    start = stream.read(4)
+    stream.seek(0)
+    # MGH's version is 1, and newer files keep an intent in the two bytes above it.
+    if start[::3] == b"\0\1":
+        if int.from_bytes(start[1:3]) in _MGH_WARP_INTENTS:
+            raise InputError("It is a warp of FreeSurfer's. Convert it: mri_warp_convert --outitk")
+        header = nib.freesurfer.mghformat.MGHHeader(stream.read(284)[:90], check=False)
+        voxels = nib.arrayproxy.ArrayProxy(stream, header, mmap=False)
+        return nib.MGHImage(voxels, header.get_affine())
+    kind = nib.Nifti2Image if start in (b"\x1c\2\0\0", b"\0\0\2\x1c") else nib.Nifti1Image
+    return kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
+
+
+def _read_pair(path: Path, name: str) -> Raw:
+    header_file, image_file = (_half_of_pair(path, suffix) for suffix in (".hdr", ".img"))
+    with _unzipped(header_file) as header, _unzipped(image_file) as voxels:
+        start = header.read(nib.Nifti2Header.sizeof_hdr)
+        header.seek(0)
+        kinds: Any = (nib.Nifti2Pair, nib.Nifti1Pair, nib.AnalyzeImage)
+        kind = next((k for k in kinds if k.header_class.may_contain_header(start)), nib.Nifti1Pair)
+        files = kind.make_file_map({"header": header, "image": voxels})
+        return _read_voxels(kind.from_file_map(files, mmap=False), voxels, image_file, name)
+
+
+def _half_of_pair(path: Path, suffix: str) -> Path:
+    """Either half may be zipped without the other."""
+    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    if plain.suffix.lower() == suffix:
+        return path
+    other = plain.with_suffix(suffix.upper() if plain.suffix.isupper() else suffix)
+    names = [other.name + end for end in (path.name[len(plain.name) :], "", ".gz")]
+    if found := next((name for name in names if path.with_name(name).is_file()), None):
+        return path.with_name(found)
+    raise InputError(f"It is half of a pair, and {names[0]} is missing. Put that beside it.")
+
+
+def _read_voxels(image: Any, stream: Any, path: Path, name: str) -> Raw:
+    _check_size(shape := tuple(int(n) for n in image.shape))
+    room = path.stat().st_size * (_MOST_COMPRESSION if isinstance(stream, igzip.GzipFile) else 1)
+    if math.prod(shape) * image.dataobj.dtype.itemsize > room:
+        raise EOFError("it is shorter than its header says")
+    raw = _from_nibabel(image, name)
+    stream.read(_MAX_TRAILER)  # gzip verifies its checksum only at the end
+    return raw
 
 
 def _from_nibabel(image: Any, name: str) -> Raw:

@@ -3,9 +3,9 @@
 import gzip
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -13,8 +13,10 @@ from nibabel import gifti
 
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid
+from knownbrain.core.notices import notify
 from knownbrain.core.surface import Surface
-from knownbrain.formats.raw import describe, explaining_damage, require_file
+from knownbrain.formats.gifti import parse_gifti
+from knownbrain.formats.raw import describe, explaining_damage, require_content
 from knownbrain.formats.writing import check_output, write_gifti
 
 SurfaceSource: TypeAlias = str | os.PathLike[str] | gifti.GiftiImage | Surface
@@ -22,7 +24,7 @@ Frame = Literal["world", "tkr"]
 MAX_VERTICES = 5_000_000
 MAX_BYTES = 500_000_000
 _TRIANGLES = b"\xff\xff\xfe"
-_SCANNER_SPACE = 1
+_UNKNOWN_SPACE, _SCANNER_SPACE = 0, 1
 # The axes of tkr RAS, for each voxel axis: left, inferior, anterior, whatever the volume's are.
 _LIA = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 
@@ -34,13 +36,14 @@ class StoredSurface:
     surface: Surface
     frame: Frame
     from_tkr: np.ndarray | None = None  # where the file records the volume that it was built on
+    may_be_world: bool = False  # if a later program may have moved it, and kept that record
 
     def placements(self, frame: Frame | None, scan: Grid) -> list[np.ndarray]:
         """The matrices that may take it to the world. `frame` overrules the file."""
         if (frame or self.frame) == "world":
             return [np.eye(4)]
         if self.from_tkr is not None:
-            return [self.from_tkr]
+            return [self.from_tkr] + [np.eye(4)] * (self.may_be_world and frame is None)
         # It was built on this scan, or on FreeSurfer's upright copy, which has the same centre.
         centre = scan.to_world(np.array(scan.shape) / 2)
         return [_from_tkr(axes, centre) for axes in (scan.directions, _LIA)]
@@ -62,6 +65,12 @@ def load_surface(source: SurfaceSource) -> Surface:
             f"{describe(source)}: It is in tkr RAS, and does not record its volume. "
             "Convert it with mris_convert --to-scanner."
         )
+    if stored.may_be_world:
+        notify(
+            f"{describe(source)}: It records a FreeSurfer volume, and is read as tkr RAS of that. "
+            "Another program has written it since, and may have moved it to the world already.",
+            routine=False,
+        )
     return stored.surface.transformed(stored.from_tkr)
 
 
@@ -69,9 +78,10 @@ def read_surface(source: SurfaceSource) -> StoredSurface:
     if isinstance(source, Surface):
         return StoredSurface(Surface(source.vertices.copy(), source.faces.copy()), "world")
     with blame(describe(source)), explaining_damage("a surface"):
+        _refuse_lost_pial(source)
         content = read_content(source)
         if isinstance(content, gifti.GiftiImage):
-            return _from_gifti(content)
+            return _from_gifti(content, describe(source))
         if not content.startswith(_TRIANGLES):
             raise InputError(
                 "It is neither GIFTI nor a FreeSurfer surface of triangles. "
@@ -80,13 +90,25 @@ def read_surface(source: SurfaceSource) -> StoredSurface:
         return _from_freesurfer(content)
 
 
+def _refuse_lost_pial(source: object) -> None:
+    """lh.pial is a link, which a copy may leave empty or leave out."""
+    if not isinstance(source, str | os.PathLike):
+        return
+    path = Path(source).expanduser()
+    if path.suffix != ".pial" or path.is_symlink() or (path.exists() and path.stat().st_size):
+        return
+    for real in (path.with_name(f"{path.name}.{kind}") for kind in ("T2", "FLAIR", "T1")):
+        if real.is_file():
+            raise InputError(f"It is missing or empty, as a lost link is. Give {real}.")
+
+
 def read_content(source: Any) -> bytes | gifti.GiftiImage:
     """A file's bytes, unzipped, or its GIFTI. The content decides, since names vary."""
     if isinstance(source, gifti.GiftiImage):
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A {type(source).__name__} cannot be read. Give a path.")
-    path = require_file(source)
+    path = require_content(source)
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
         file.seek(0)
@@ -96,12 +118,9 @@ def read_content(source: Any) -> bytes | gifti.GiftiImage:
         raise InputError(f"It is past the limit of {MAX_BYTES // 10**6} MB. Give a coarser mesh.")
     if b"<GIFTI" not in content[:2000]:
         return content
-    for size in re.findall(rb'\bDim\d="(\d{1,30})"', content):
+    for size in re.findall(rb"""\bDim\d\s*=\s*["'](\d{1,30})""", content):
         check_count(int(size) // 2)  # a closed mesh has two faces for each vertex
-    with warnings.catch_warnings(action="ignore"):
-        if b"ExternalFileBinary" in content:
-            return gifti.GiftiImage.from_filename(path, mmap=False)
-        return gifti.GiftiImage.from_bytes(content)
+    return parse_gifti(content, path)
 
 
 def check_count(vertices: int) -> None:
@@ -140,17 +159,39 @@ def _recorded(directions: np.ndarray, centre: np.ndarray) -> np.ndarray | None:
     return _from_tkr(directions, centre) if valid else None
 
 
-def _from_gifti(image: Any) -> StoredSurface:
-    points, triangles = (image.get_arrays_from_intent(name) for name in ("pointset", "triangle"))
+def _from_gifti(image: Any, name: str) -> StoredSurface:
+    points, triangles = (image.get_arrays_from_intent(kind) for kind in ("pointset", "triangle"))
     if len(points) != 1 or len(triangles) != 1:
         raise InputError("It does not hold one mesh. Give a surface, such as lh.white.surf.gii.")
-    surface = Surface(np.array(points[0].data), np.array(triangles[0].data))
-    system, from_tkr = points[0].coordsys, _volume_geometry({**image.meta, **points[0].meta})
-    if from_tkr is None and system is not None and system.xformspace == _SCANNER_SPACE:
-        from_tkr = np.array(system.xform, float).reshape(4, 4)
-        from_tkr = None if np.allclose(from_tkr, np.eye(4)) else from_tkr
-    in_world = from_tkr is None or (system is not None and system.dataspace == _SCANNER_SPACE)
-    return StoredSurface(surface, "world" if in_world else "tkr", from_tkr)
+    vertices, faces = np.array(points[0].data), np.array(triangles[0].data)
+    if faces.size and (faces.min(), faces.max()) == (1, len(vertices)):
+        notify(f"{name} counts its vertices from 1, and not from 0 as GIFTI should. It is read so.")
+        faces -= 1
+    surface, meta = Surface(vertices, faces), {**image.meta, **points[0].meta}
+    system = points[0].coordsys or gifti.GiftiCoordSystem()
+    from_tkr = _volume_geometry(meta)
+    if system.dataspace == _SCANNER_SPACE:
+        return StoredSurface(surface, "world", from_tkr)
+    if from_tkr is None and system.xformspace == _SCANNER_SPACE:
+        matrix = _matrix_of(system)
+        return StoredSurface(surface, "world" if matrix is None else "tkr", matrix)
+    if from_tkr is None:
+        return StoredSurface(surface, "world")
+    # FreeSurfer calls tkr RAS the unknown space. The HCP's surfaces keep VolGeom in the world.
+    rewritten = system.dataspace != _UNKNOWN_SPACE or "Provenance" in meta
+    return StoredSurface(surface, "tkr", from_tkr, rewritten and not _is_identity(from_tkr))
+
+
+def _is_identity(matrix: np.ndarray) -> bool:
+    return np.allclose(matrix, np.eye(4), atol=1e-4)
+
+
+def _matrix_of(system: Any) -> np.ndarray | None:
+    """None for one that moves nothing, or for the zeros that stand for none."""
+    matrix = np.array(system.xform, float).reshape(4, 4)
+    if matrix[3, :3].any() and not matrix[:3, 3].any():
+        matrix = matrix.T  # it was written column by column
+    return None if _is_identity(matrix) or not matrix[:3, :3].any() else matrix
 
 
 def _volume_geometry(meta: Mapping[str, str]) -> np.ndarray | None:

@@ -8,7 +8,7 @@ import numpy as np
 from knownbrain.core.errors import InputError, blame, require_choice
 from knownbrain.core.grid import Grid
 from knownbrain.core.notices import notify
-from knownbrain.core.volumes import Tensors, rotate_tensors
+from knownbrain.core.volumes import TENSOR_ENTRY, Tensors, rotate_tensors
 from knownbrain.formats.raw import SYMMETRIC_MATRIX_INTENT, Raw, Source, describe, read_raw
 from knownbrain.formats.writing import NIFTI_SUFFIXES, check_output, whole_file, write_series
 
@@ -20,6 +20,7 @@ _ORDER = {
     "mrtrix": [0, 3, 4, 1, 5, 2],
     "dipy": [0, 1, 3, 2, 4, 5],
 }
+_SAMPLES = 20_000
 
 
 def fsl_axes(grid: Grid) -> np.ndarray:
@@ -60,9 +61,30 @@ def load_tensors(source: Source | Raw, layout: TensorLayout | None = None) -> Te
         if (broken := ~np.isfinite(values).all(axis=3)).any():
             notify(f"{describe(source)} has {broken.sum():,} tensors with a NaN, read as none.")
             values[broken] = 0
-        return Tensors(
-            rotate_tensors(values[..., _ORDER[layout]], _axes(layout, raw.grid)), raw.grid
+        order = _ORDER[layout]
+        if layout == "dipy" and raw.data.ndim == 4:
+            order = _order_of_dipy(values, describe(source))
+        return Tensors(rotate_tensors(values[..., order], _axes(layout, raw.grid)), raw.grid)
+
+
+def _order_of_dipy(values: np.ndarray, name: str) -> list[int]:
+    """Its command line writes 4-D files in FSL's order, and scripts save its own order so too."""
+    sample = values[values.any(axis=3)]
+    sample = sample[:: len(sample) // _SAMPLES + 1].astype(float)
+    as_fsl, as_dipy = (
+        np.count_nonzero(np.linalg.eigvalsh(sample[:, _ORDER[layout]][:, TENSOR_ENTRY])[:, 0] > 0)
+        for layout in ("fsl", "dipy")
+    )
+    if as_fsl > as_dipy:
+        notify(f"{name} is in FSL's order, as DIPY's command line writes 4-D files.")
+        return _ORDER["fsl"]
+    if as_fsl == as_dipy and not np.array_equal(sample[:, 2], sample[:, 3]):
+        notify(
+            f"{name} is read as xx xy yy xz yz zz, but its values fit FSL's order as well. If "
+            "DIPY's command line wrote it, give the layout fsl.",
+            routine=False,
         )
+    return _ORDER["dipy"]
 
 
 def save_tensors(

@@ -11,7 +11,7 @@ from knownbrain.anatomy.cavity import holes, largest_part
 from knownbrain.core.diffusion import Gradients
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.grid import Grid, Reorientation
-from knownbrain.core.notices import notify, progress
+from knownbrain.core.notices import hushed, notify, progress
 from knownbrain.core.volumes import Tensors
 from knownbrain.diffusion.eigen import Eigen, axial_and_radial, packed, unpacked
 from knownbrain.diffusion.plausibility import positive_share, turning_angle
@@ -79,6 +79,7 @@ def load_baseline(
     if isinstance(stored, Raw) and is_raw:
         with blame(tables[0][0]):
             own = in_s_mm2(tables[0][1], None)
+        _check_table(stored, own, protocol.files_of(tables[0][0]))
         with blame(describe(source)):
             tensors, fitted = _fitted(stored, order, own, inside)
         plain, found, expected = fitted if plain is None else plain, unit or "mm2/s", None
@@ -95,9 +96,8 @@ def load_baseline(
         gradients = in_s_mm2(tables[-1][1], expected)
     eigen = Eigen.of(tensors)
     if not (eigen.mask.any() and np.median(plain[eigen.mask]) > 0):
-        raise InputError(
-            f"{describe(mask or b0)}: It is 0 where the tensors are. Is it of this scan?"
-        )
+        culprit = (b0 if eigen.mask.any() else mask) or source
+        raise InputError(f"{describe(culprit)}: It is 0 where the tensors are. Is it of this scan?")
     if eigen.repaired:
         notify(
             f"{eigen.repaired:,} of {len(eigen.values):,} tensors were not positive definite, "
@@ -124,13 +124,11 @@ def read_tensors(stored: Raw | Tensors, stated: TensorLayout | None, *, check: b
     if positive >= _MOSTLY and not check:
         return tensors
     clean = Raw(np.nan_to_num(stored.data, posinf=0, neginf=0), stored.grid, 0)
-    others = {name: load_tensors(clean, name) for name in get_args(TensorLayout) if name != layout}
+    with hushed():
+        others = {n: load_tensors(clean, n) for n in get_args(TensorLayout) if n != layout}
     plausible = [name for name, other in others.items() if positive_share(other) >= _MOSTLY]
     if positive >= _MOSTLY:
         _check_frame(stored.name, layout, tensors, {name: others[name] for name in plausible})
-    elif layout == "dipy" and "fsl" in plausible and stored.data.ndim == 4:
-        notify(f"{stored.name} is in FSL's order, as DIPY's command line writes 4-D files.")
-        return others["fsl"]
     else:
         hint = (
             f"They would be as {' or '.join(plausible)}." if plausible else "Is it a tensor image?"
@@ -156,14 +154,19 @@ def _check_frame(name: str, layout: str, tensors: Tensors, others: dict[str, Ten
             )
 
 
+def _check_table(raw: Raw, gradients: Gradients, files: str) -> None:
+    if raw.data.shape[3] != len(gradients):
+        raise InputError(
+            f"{raw.name}: It has {raw.data.shape[3]} volumes, but there are {len(gradients)} "
+            f"gradients in {files}. Give the table of this scan."
+        )
+    with blame(files):
+        fit_tensors(np.ones((1, len(gradients))), gradients)  # fails if they determine no tensor
+
+
 def _fitted(
     raw: Raw, order: Reorientation, gradients: Gradients, mask: np.ndarray | None
 ) -> tuple[Tensors, np.ndarray]:
-    if raw.data.shape[3] != len(gradients):
-        raise InputError(
-            f"It has {raw.data.shape[3]} volumes, but there are {len(gradients)} gradients. "
-            "Give the table of this scan."
-        )
     progress("Fitting tensors", 0.05)
     values = np.nan_to_num(order.apply(raw.data), posinf=0, neginf=0)
     mean = values.mean(axis=3, dtype=float)

@@ -46,9 +46,11 @@ class Protocol:
                 f"Cannot make {self.directions} directions. Give 1 to {MAX_DIRECTIONS}."
             )
         if self.shells is not None and not (
-            0 < len(self.shells) <= MAX_SHELLS and min(self.shells) > 0
+            0 < len(self.shells) <= MAX_SHELLS and all(0 < b < np.inf for b in self.shells)
         ):
-            raise InputError(f"Give 1 to {MAX_SHELLS} shells, each with a b-value above 0.")
+            raise InputError(
+                f"--shells: Give 1 to {MAX_SHELLS} shells, each with a b-value above 0."
+            )
         if self.unweighted not in (None, *range(101)):
             raise InputError(f"Cannot make {self.unweighted} volumes with b = 0. Give 0 to 100.")
 
@@ -79,6 +81,12 @@ class Protocol:
             (name, on_shells(table, shells, unweighted) if is_bare else table)
             for (name, table), is_bare in zip(found, bare, strict=True)
         ]
+
+    def files_of(self, name: str) -> str:
+        """What to call the whole of a table. Its name is that of the source of its b-values."""
+        if self.bval is not None and self.bvec is not None and name == os.fspath(self.bval):
+            return f"{name} and {os.fspath(self.bvec)}"
+        return "--directions" if name == "--shells" else name
 
 
 def noise_level(

@@ -196,6 +196,8 @@ def simulate_dwi(
         "vary": vary,
         "sigma": sigma,
         "snr": snr,
+        "warp_convention": warp_convention,
+        "scheme": scheme if isinstance(scheme, Gradients) else None,  # a file is among the inputs
     }
     inputs: dict[str, Any] = {
         "image": tensors,
