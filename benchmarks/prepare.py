@@ -1,4 +1,4 @@
-"""For docs/figures.md: python benchmarks/prepare.py [masks extractors tissues speed]
+"""For docs/figures.md: python benchmarks/prepare.py [masks extractors tissues bias speed]
 
 The other tools run in environments of their own, and are left out where none is named:
 KNOWNBRAIN_ANTS_PYTHON is an interpreter with antspyx, and KNOWNBRAIN_EXTRACTORS_PYTHON one with
@@ -19,6 +19,8 @@ from common import data_folder, freesurfer_subject, print_table
 from scipy import ndimage
 
 from knownbrain.anatomy.segmentation import Segmentation
+from knownbrain.anatomy.smoothing import shrink
+from knownbrain.core.volumes import Image
 from knownbrain.fields.warp import resample
 from knownbrain.formats.volumes import load_image, load_labels
 from knownbrain.formats.writing import save_volume
@@ -152,6 +154,44 @@ def tissues(every):
     print_table(["tissues", "GM, FreeSurfer", "WM, FreeSurfer"], rows)
 
 
+def bias_fields(points):
+    """Gains at points that are given in RAS mm from the middle of the brain."""
+
+    def bump(centre, width):
+        return np.exp(-((points - centre) ** 2).sum(axis=-1) / (2 * width**2))
+
+    centre = 0.35 + 1.3 * bump(0, 50)
+    temporal = 1 - 0.75 * np.maximum(bump([50, 10, -30], 25), bump([-50, 10, -30], 25))
+    coil = 0.15 + 2 * (1 + ((points - [0, -110, 0]) ** 2).sum(axis=-1) / 70**2) ** -1.5
+    return {
+        "none": np.ones(points.shape[:3]),
+        "bright centre": centre,
+        "dark temporal lobes": temporal,
+        "both": centre * temporal,
+        "surface coil": coil,
+    }
+
+
+def bias(_):
+    """The share of FreeSurfer's cortex and white matter that is labelled grey, at 2 mm."""
+    rows = []
+    for name in ("freesurfer-subject", "aomic"):
+        mri = data_folder() / name / "mri"
+        whole, ids = load_image(mri / "T1.mgz"), load_labels(mri / "aparc+aseg.mgz").data
+        scan = shrink(whole, 2)
+        brain, cortex, white = (
+            shrink(Image(region, whole.grid), 2).data > 0.9
+            for region in (ids > 0, ids >= 1000, np.isin(ids, [2, 41]))
+        )
+        points = scan.grid.to_world(np.moveaxis(np.indices(brain.shape), 0, -1))
+        for shape, gain in bias_fields(points - points[brain].mean(axis=0)).items():
+            found = prepare(Image(scan.data * gain, scan.grid), tissues="anatomical")
+            low, high = np.percentile(gain[brain], [2, 98])
+            grey = (f"{(found.labels.data[at] == 2).mean():.1%}" for at in (cortex, white))
+            rows.append([name, shape, f"{high / low:.1f}", *grey])
+    print_table(["head", "bias", "ratio", "grey in cortex", "grey in white matter"], rows)
+
+
 def speed(_):
     scans = {
         "1 mm, 256 x 256 x 256": freesurfer_subject()[0],
@@ -169,7 +209,7 @@ def speed(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (masks, extractors, tissues, speed)}
+    parts = {part.__name__: part for part in (masks, extractors, tissues, bias, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--every", type=int, default=1, help="Take every Nth scan of a set.")

@@ -16,14 +16,16 @@ _LEAST_SAMPLES = 500
 _itk_setting = threading.Lock()
 
 
-def bias_field(image: Image, box: Box, brain: np.ndarray, steps: tuple[int, ...]) -> np.ndarray:
+def bias_field(
+    image: Image, box: Box, brain: np.ndarray, steps: tuple[int, ...], sample_mm: float = _SAMPLE_MM
+) -> np.ndarray:
     """The gain at each voxel of the image, with a median of 1 in `brain`, a mask of the box.
 
     `steps` has the most iterations at each level. Each level halves the distance between knots.
     """
     import SimpleITK as sitk
 
-    strides = np.maximum(np.rint(_SAMPLE_MM / image.grid.spacing), 1).astype(int)
+    strides = np.maximum(np.rint(sample_mm / image.grid.spacing), 1).astype(int)
     every = tuple(slice(None, None, stride) for stride in strides)
     values = image.data[box][every]
     used = brain[every] & (values > 0)
@@ -38,7 +40,12 @@ def bias_field(image: Image, box: Box, brain: np.ndarray, steps: tuple[int, ...]
         log = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(small)).T
     # Away from the brain the spline has no data, and may swing far.
     log = np.clip(log, log[used].min(), log[used].max()) - np.median(log[used])
-    gain = np.exp(log).T
+    return on_whole_grid(np.exp(log), image, box, strides)
+
+
+def on_whole_grid(samples: np.ndarray, image: Image, box: Box, strides: np.ndarray) -> np.ndarray:
+    """A gain at every few voxels of a box, at each voxel of the image."""
+    gain = samples.T
     for axis, size in enumerate(image.grid.shape):
         gain = interpolate(gain, 2 - axis, (np.arange(size) - box[axis].start) / strides[axis])
     return gain.T

@@ -1,6 +1,6 @@
 """The recipe of `knownbrain prepare`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal, get_args
 
@@ -26,6 +26,7 @@ from knownbrain.formats.raw import describe
 from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.results.manifest import make_manifest
 from knownbrain.results.prepared import TISSUES, Prepared
+from knownbrain.simulate.bias import refined_gain, strong_gain
 from knownbrain.simulate.inputs import read_mask
 
 TissueModel = Literal["classic", "anatomical"]
@@ -45,6 +46,18 @@ class _Brain:
     mask: np.ndarray
     prior: np.ndarray
     match: float | None
+    gain: np.ndarray | None = None  # of a bias that is too strong for N4, on the whole scan
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """The template, inside a box of the scan."""
+
+    alignment: Alignment
+    box: Box
+    depth: np.ndarray
+    prior: np.ndarray
+    gain: np.ndarray | None = None
 
 
 def prepare(
@@ -80,7 +93,10 @@ def prepare(
             progress("Fitting the template", 0.05)
             brain = _find_brain(scan) if given is None else _given_brain(scan, given)
             progress("Correcting the bias field", 0.45)
-            gain = bias_field(scan, brain.box, brain.mask, _N4_STEPS[tissues])
+            gain = bias_field(_over(scan, brain.gain), brain.box, brain.mask, _N4_STEPS[tissues])
+            if brain.gain is not None:
+                gain = gain * brain.gain
+                gain /= np.median(gain[brain.box][brain.mask])
             progress("Classifying the tissues", 0.75)
             corrected = np.ascontiguousarray(scan.data[brain.box] / gain[brain.box])
             fractions, levels = tissue_fractions(
@@ -158,17 +174,15 @@ def _find_brain(scan: Image) -> _Brain:
             f"It spans {size} mm in {' x '.join(map(str, grid.shape))} voxels, which is no 3-D "
             "scan of a head. Check the voxel size in its header, or give a brain mask."
         )
-    template = _template()
-    alignment = align(template.t1, scan)
+    alignment = align(_template().t1, scan)
     if alignment.match < NO_MATCH:
         raise InputError(
             f"No T1-weighted brain was found in it (the template matches by {alignment.match:.2f}, "
             "and a head by about 0.7). Check that it is a T1 scan of a whole head, and that its "
             "header has the right orientation."
         )
-    _check_fit(alignment, grid)
-    box = _box_around(alignment.points, grid)
-    depth, prior = template.seen_in(grid.crop(box), alignment)
+    fit = _fit_template(scan, alignment, None)
+    scan, box, depth, prior = _over(scan, fit.gain), fit.box, fit.depth, fit.prior
 
     progress("Extracting the brain", 0.35)
     gain = bias_field(scan, box, prior[0] < 0.5, _N4_STEPS_FOR_MASK)
@@ -176,9 +190,30 @@ def _find_brain(scan: Image) -> _Brain:
     levels = _t1_intensities(even, prior, depth > 0)
     mask = own_outline(even, depth, levels[1])
     if mask is None:
-        return _Brain(box, extract_brain(even, depth, levels, grid.spacing), prior, alignment.match)
-    notify("The scan has no skull, so its own outline is the brain mask.")
-    return _Brain(box, mask, prior, alignment.match)
+        mask = extract_brain(even, depth, levels, grid.spacing)
+    else:
+        notify("The scan has no skull, so its own outline is the brain mask.")
+    return _Brain(box, mask, prior, fit.alignment.match, fit.gain)
+
+
+def _fit_template(scan: Image, alignment: Alignment, box: Box | None) -> _Fit:
+    """A strong bias also misleads the template, which is then fitted again without it."""
+
+    def seen(alignment: Alignment) -> _Fit:
+        own = box or _box_around(alignment.points, scan.grid)
+        return _Fit(alignment, own, *_template().seen_in(scan.grid.crop(own), alignment))
+
+    fit = seen(alignment)
+    if (gain := strong_gain(scan, fit.box, fit.depth, fit.prior)) is not None:
+        again = align(_template().t1, _over(scan, gain))
+        fit = seen(again) if again.match > alignment.match else fit
+        fit = replace(fit, gain=refined_gain(scan, gain, fit.box, fit.depth, fit.prior))
+    _check_fit(fit.alignment, scan.grid)
+    return fit
+
+
+def _over(scan: Image, gain: np.ndarray | None) -> Image:
+    return scan if gain is None else Image(scan.data / gain, scan.grid)
 
 
 def _given_brain(scan: Image, mask: np.ndarray) -> _Brain:
@@ -188,13 +223,11 @@ def _given_brain(scan: Image, mask: np.ndarray) -> _Brain:
     box = scan.grid.widen(bounding_box(mask) or box, 1)
     inside = np.ascontiguousarray(mask[box])
     if _fits_a_head(scan.grid):
-        template = _template()
-        alignment = align(template.t1, Image(scan.data * mask, scan.grid))
-        if alignment.match >= NO_MATCH:
-            _check_fit(alignment, scan.grid)
-            _, prior = template.seen_in(scan.grid.crop(box), alignment)
-            _t1_intensities(scan.data[box], prior, inside)
-            return _Brain(box, inside, prior, alignment.match)
+        stripped = Image(scan.data * mask, scan.grid)
+        if (alignment := align(_template().t1, stripped)).match >= NO_MATCH:
+            fit = _fit_template(stripped, alignment, box)
+            _t1_intensities(_over(scan, fit.gain).data[box], fit.prior, inside)
+            return _Brain(box, inside, fit.prior, fit.alignment.match, fit.gain)
     notify(
         "What lies in the mask does not look like a whole T1-weighted brain. It is classified by "
         "intensity alone: dark as CSF, and bright as white matter.",
