@@ -7,6 +7,7 @@ from scipy import ndimage
 import knownbrain as kb
 from knownbrain.anatomy.template import template_file
 from knownbrain.core.notices import collect_notices
+from knownbrain.simulate import prepare as recipe
 from knownbrain.simulate.bias import refined_gain, strong_gain
 
 LEVELS = np.array([30.0, 78, 110])
@@ -79,7 +80,10 @@ def test_what_cannot_be_corrected_draws_a_warning(brain, gain, sigma, words, cap
     assert [record.routine for record in caplog.records] == [False]
 
 
-def test_prepare_finds_the_tissues_under_a_strong_field(brain):
+def test_prepare_finds_the_tissues_under_a_strong_field(brain, monkeypatch):
+    # N4 takes most of the time, and has nothing left to find.
+    monkeypatch.setattr(recipe, "_N4_STEPS", {"anatomical": (2,)})
+    monkeypatch.setattr(recipe, "_N4_STEPS_FOR_MASK", (2,))
     gain = GAINS["bright centre"](brain) * GAINS["dark temporal lobe"](brain)
     found = kb.prepare(brain.scan(gain), tissues="anatomical", threads=1)
     for label in (2, 3):
