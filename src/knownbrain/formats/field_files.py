@@ -23,7 +23,7 @@ from knownbrain.formats.field_conventions import (
     Storage,
     recoded,
 )
-from knownbrain.formats.field_headers import Stated, stated_by, unzipped
+from knownbrain.formats.field_headers import Stated, stated_by
 from knownbrain.formats.freesurfer_warps import read_warp
 from knownbrain.formats.raw import (
     VECTOR_INTENT,
@@ -32,6 +32,7 @@ from knownbrain.formats.raw import (
     explaining_damage,
     read_raw,
     require_file,
+    unzipped,
 )
 
 _SAMPLES = 12  # along each axis

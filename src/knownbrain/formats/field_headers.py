@@ -3,14 +3,11 @@
 import os
 import re
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
-from isal import igzip
 
 from knownbrain.core.errors import InputError
 from knownbrain.formats import freesurfer_warps
@@ -21,7 +18,7 @@ from knownbrain.formats.field_conventions import (
     RAS_POSITIONS,
     Storage,
 )
-from knownbrain.formats.raw import VECTOR_INTENT, explaining_damage, require_file
+from knownbrain.formats.raw import VECTOR_INTENT, explaining_damage, require_file, unzipped
 
 RAS_DISPLACEMENT_INTENT, FNIRT_FIELD_INTENT = 1006, 2006
 _FNIRT_COEFFICIENT_INTENTS = (2007, 2008, 2009)
@@ -62,15 +59,6 @@ def stated_by(source: object) -> Stated | None:
     if isinstance(header, nib.Nifti1Header):
         return _of_nifti(header)
     return Stated() if getattr(source, "shape", ())[3:] == (3,) else None
-
-
-@contextmanager
-def unzipped(path: Path) -> Iterator[Any]:
-    """A stream of the file, which is unzipped if its content is zipped."""
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-        file.seek(0)
-        yield igzip.GzipFile(fileobj=file) if zipped else file
 
 
 def _of_file(path: Path) -> Stated | None:

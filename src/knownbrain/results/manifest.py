@@ -16,6 +16,7 @@ from nibabel.gifti import GiftiImage
 from knownbrain.core.errors import InputError, blame, require_version
 from knownbrain.core.grid import Box
 from knownbrain.core.surface import Surface
+from knownbrain.formats.links import behind_link
 from knownbrain.formats.raw import describe
 
 FORMAT = "knownbrain-result"
@@ -69,6 +70,7 @@ def fingerprint(source: Any) -> dict[str, str | None]:
     """The checksum of a file's bytes, or of the voxels and affine of a volume in memory."""
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser().absolute()
+        path = behind_link(path) or path
         with path.open("rb") as file:
             return {"path": str(path), "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
     if isinstance(source, Surface | GiftiImage | np.ndarray | list):
