@@ -115,4 +115,5 @@ def _tables():
     rows += [(f"sub-0{n}_ses-01", "cortex", "volume_loss", f"{n}%") for n in (1, 2)]
     for name, gap in (("aseg.tsv", "\t"), ("volumes.csv", ",")):
         Path(name).write_text("\n".join(map(gap.join, rows)))
+    Path("pbvc.py").write_text("print(-0.5)")
     Path("syn.py").write_text("print('region,measure,value\\ncortex,volume_loss,2%')")

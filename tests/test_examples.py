@@ -32,6 +32,7 @@ SHORTER = {
 }
 # These have checks of their own: .ci/run runs the demo, and the tutorial needs ANTs and an hour.
 RUN = [p for p in PAGES if examples(p) and p.name not in ("commands.md", "tutorial.md")]
+SCORING = ("scoring.md", "measurements.md", "running.md")
 MAKES_THE_STUDY = ("shell", "knownbrain study trial.toml -o trial")
 
 
@@ -85,7 +86,7 @@ def clear(*outputs):
 @pytest.mark.parametrize("page", RUN, ids=lambda page: page.name)
 def test_examples(page, inputs, run, monkeypatch):
     monkeypatch.chdir(inputs / "loose" if page.name == "thinning.md" else inputs)
-    for kind, text in [MAKES_THE_STUDY] * (page.name == "scoring.md") + examples(page):
+    for kind, text in [MAKES_THE_STUDY] * (page.name in SCORING) + examples(page):
         if kind == "python":
             clear("out", "prepared", "cohort.kbv")
             exec(text, {"kb": kb})

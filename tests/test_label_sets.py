@@ -57,6 +57,14 @@ def test_tissues_are_told_apart_in_any_order(contrast, outer_csf):
         assert bool(notices) == (order != (1, 2, 3))
 
 
+def test_a_speck_or_a_scan_without_contrast_changes_no_order():
+    speck = np.where(R < 1.3, 3, np.minimum(TISSUES, 2) + (R < 3))
+    flat = kb.Image(TISSUES > 0, GRID)
+    bids = np.array([0, 3, 1, 2])[TISSUES]
+    for ids, image in ((speck, scan(classes=np.array([0, 2, 3, 1])[speck])), (bids, flat)):
+        assert read(ids, image=image).atlas.find("gm") == {2}
+
+
 def test_a_table_that_swaps_tissues_is_followed_with_a_warning(tmp_path, caplog):
     (table := tmp_path / "t.csv").write_text("id,name,class\n1,a,CSF\n2,b,WM\n3,c,GM\n")
     assert read(TISSUES, table).atlas.find("gm") == {3}

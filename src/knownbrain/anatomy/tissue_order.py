@@ -16,6 +16,7 @@ _TISSUES = (Tissue.CSF, Tissue.GM, Tissue.WM)
 # CSF, grey and white matter from dark to bright: T1, T2 and FLAIR.
 _CONTRASTS = ((0, 1, 2), (2, 1, 0), (0, 2, 1))
 _LEAST_CONTRAST = 0.04  # of the range of the three
+_LEAST_TISSUE = 0.002  # of all three, under which an id is a speck
 _LEAST_WHITE = 0.1  # of the volume of grey matter
 _WELL_WRAPPED = 0.15  # real brains have 0.12 or less, and 0.3 if CSF is taken for white matter
 _SAMPLES = 300_000
@@ -81,9 +82,13 @@ class Layers:
 
     def best_order(self) -> Order:
         """Ours, unless another has a real contrast and wraps the white matter far better."""
-        levels = self.levels[1:4]
+        levels, sizes = self.levels[1:4], self.contacts.diagonal()[1:4]
+        if sizes.min() < _LEAST_TISSUE * sizes.sum():
+            return OURS
         orders: Sequence[Order] = [BIDS, OURS]
-        if np.diff(np.sort(levels)).min() > _LEAST_CONTRAST * np.ptp(levels):
+        if not np.isnan(levels).any():
+            if not np.diff(np.sort(levels)).min() > _LEAST_CONTRAST * np.ptp(levels):
+                return OURS
             orders = [
                 order
                 for order in permutations(OURS)

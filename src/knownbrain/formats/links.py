@@ -15,11 +15,11 @@ _BARE_PATH = re.compile(r"[^\0-\x1f]*[\w+-]\.[A-Za-z]\w*")
 def link_target(path: Path) -> str | None:
     """The path that a stub or a dangling link names. None for any other file, or for no file."""
     try:
-        if not path.is_file():
-            return os.fspath(path.readlink()) if path.is_symlink() and not path.exists() else None
-        if path.stat().st_size > _MAX_STUB_BYTES:
+        if path.stat().st_size > _MAX_STUB_BYTES or not path.is_file():
             return None
         return _named_in(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return os.fspath(path.readlink()) if path.is_symlink() else None
     except (OSError, ValueError):
         return None
 
