@@ -132,7 +132,9 @@ def _climb(coherence: Coherence, start: np.ndarray, size: float) -> np.ndarray:
 
 
 def _best_shifts(borders: Borders, scan: Image, size: float) -> list[np.ndarray]:
-    coherence = Coherence(borders.chosen(slice(_SEARCH_LINES)), scan)
+    coherence = Coherence(
+        borders.chosen(slice(None, None, len(borders) // _SEARCH_LINES + 1)), scan
+    )
     along = _SEARCH_STEP * size * np.arange(-_SEARCH_STEPS, _SEARCH_STEPS + 1)
     shifts = [_shifted(np.array(shift)) for shift in product(along, repeat=3)]
     return sorted(shifts, key=coherence, reverse=True)[:3]

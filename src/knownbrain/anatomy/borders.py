@@ -14,8 +14,9 @@ from scipy import ndimage
 from knownbrain.core.grid import Reorientation, bounding_box
 from knownbrain.core.volumes import Image, Labels
 
-_LINES = (700, 2500)  # the fewest and the most, where there are that many faces
-_ROWS_ACROSS = 45  # of voxels that are searched for borders, along each side of the labels
+_LINES = (700, 2000)  # the fewest and the most, where there are that many faces
+_STRIDE = 4  # of the search for the box around the labels
+_ROWS_ACROSS = 40  # of voxels that are searched for borders, along each side of the labels
 _NEIGHBOURS = np.array(list(product((-1, 0, 1), repeat=3)))
 # In mm from the border. A mask is drawn loosely, so its lines are longer.
 _LABEL_DEPTHS = (-1.5, -0.5, 0.5, 1.5)
@@ -24,7 +25,7 @@ _MASK_DEPTHS = (-7.5, -4.5, -1.5, 1.5, 4.5, 7.5)
 
 @dataclass(frozen=True, eq=False)
 class Borders:
-    """Lines across borders, in world coordinates and in no order."""
+    """Lines across borders, in world coordinates."""
 
     centres: np.ndarray  # (N, 3)
     normals: np.ndarray  # (N, 3)
@@ -102,8 +103,10 @@ def _faces(labels: Labels, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """A sample of the faces between unlike voxels: their centres, normals and kinds."""
     order = Reorientation.to_ras(labels.grid)
     ids, grid = order.apply(labels.data), order.grid
-    box = bounding_box(ids[::2, ::2, ::2] > 0) or grid.whole
-    strides = [max(1, 2 * (part.stop - part.start) // _ROWS_ACROSS) for part in box]
+    if (coarse := bounding_box(ids[::_STRIDE, ::_STRIDE, ::_STRIDE] > 0)) is not None:
+        box = tuple(slice(_STRIDE * part.start, _STRIDE * part.stop) for part in coarse)
+        ids, grid = ids[(box := grid.widen(box, _STRIDE))], grid.crop(box)
+    strides = np.maximum(1, np.array(grid.shape) // _ROWS_ACROSS)
     voxels, steps = [], []
     for axis, step in enumerate(np.eye(3, dtype=int)):
         every = np.where(step, 1, strides)
@@ -112,7 +115,9 @@ def _faces(labels: Labels, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
         voxels.append(found)
         steps.append(np.broadcast_to(step, found.shape))
     count = sum(map(len, voxels))
-    chosen = np.random.default_rng(0).permutation(count)[: np.clip(count // 8, *_LINES)]
+    lines = min(count, int(np.clip(count // 8, *_LINES)))
+    # In order, so that one line after another reads nearby memory.
+    chosen = np.sort(np.random.default_rng(0).choice(count, lines, replace=False))
     first, step = np.concatenate(voxels)[chosen], np.concatenate(steps)[chosen]
     sides = np.stack([ids[*first.T], ids[*(first + step).T]])
     low, high = np.sort(sides, axis=0)[..., None]

@@ -33,7 +33,6 @@ _NO_FIT, _WEAK_FIT = 0.75, 0.9
 # A shift counts when it is this long in mm, and costs this share of the contrast.
 _OFF, _SLIGHTLY_OFF = (0.7, 0.04), (0.3, 0.015)
 _PIAL_OFF_MM = 0.5
-_REGISTERED_VERTICES = 4000
 _MOST_OUTSIDE = 0.02
 _LEAST_LABELLED = 0.75
 _SIDE_IN_NAME = re.compile(r"(?<![a-z0-9])(?:(lh|left|l)|rh|right|r)(?![a-z0-9])")
@@ -110,8 +109,7 @@ def _registration(sides: Sequence[Hemisphere], scan: Image) -> np.ndarray | None
     """The rigid transform that puts the white surfaces on the scan's edges, if they need one."""
     inner, outer = Probes.of(sides).points
     normals = (outer - inner) / np.linalg.norm(outer - inner, axis=1, keepdims=True)
-    order = np.random.default_rng(0).permutation(len(inner))[:_REGISTERED_VERTICES]
-    borders = Borders((inner + outer) / 2, normals, np.zeros(len(inner), int)).chosen(order)
+    borders = Borders((inner + outer) / 2, normals, np.zeros(len(inner), int))
     found = fit_borders(borders, scan)
     if not (
         found.is_sure and found.distance() > _SLIGHTLY_OFF[0] and found.missed > _SLIGHTLY_OFF[1]
