@@ -40,7 +40,7 @@ class _Limit:
         return fit.missed > self.missed and fit.distance(axes) > 1
 
 
-# For a warning, and for a refusal. A scan's own labels are up to 0.4 mm off, and its masks 1.2.
+# For a warning, and for a refusal. A scan's own labels are up to 0.6 mm off, and its masks 1.2.
 _LABEL_LIMITS = (_Limit(0.8, 0.55, 0.06), _Limit(2.6, 1.1, 0.15))
 _MASK_LIMITS = (_Limit(1.5, 0.75, 0.08), _Limit(3.5, 1.5, 0.25))
 
