@@ -109,6 +109,32 @@ def test_labels_that_share_only_the_skull_get_a_warning(caplog):
     assert "only loosely" in warnings_of(caplog)[0]
 
 
+def test_labels_of_the_cortex_alone_are_judged_too(caplog):
+    check, cortex = FitCheck(SCAN, SCAN, "refuse"), 3 * (TISSUES == 2)
+    assert check.labels(moved(cortex), "own") is None
+    assert not warnings_of(caplog)
+    with pytest.raises(kb.InputError, match="mm off"):
+        check.labels(moved(cortex, (0, 6, 0)), "shifted")
+
+
+def test_real_nuclei_and_mirrored_labels_and_a_wide_mask(data, caplog):
+    files = (data / "aomic/mri" / name for name in ("T1.mgz", "aparc+aseg.mgz"))
+    fine, labels = kb.load_image(next(files)), kb.load_labels(next(files))
+    grid = kb.Grid((128,) * 3, fine.grid.affine @ np.diag([2, 2, 2, 1]))
+    scan = kb.Image(ndimage.gaussian_filter(fine.data, 0.6)[::2, ::2, ::2], grid)
+    ids, check = labels.data[::2, ::2, ::2], FitCheck(scan, scan, "register")
+    nuclei = ids * np.isin(ids, [10, 11, 12, 13, 16, 17, 18, 49, 50, 51, 52, 53, 54])
+    assert check.labels(kb.Labels(nuclei, grid), "own") is None
+    wide = kb.Labels(ndimage.binary_dilation(ids > 0, iterations=4), grid)
+    assert check.mask(wide, "wide", kb.Labels(ids, grid)) is None
+    assert not warnings_of(caplog)
+    found = check.labels(kb.Labels(np.roll(nuclei, 4, 2), grid), "shifted")
+    centre = grid.to_world(np.argwhere(nuclei).mean(axis=0))
+    assert (found @ [*centre, 1])[:3] - centre == pytest.approx(-4 * grid.affine[:3, 2], abs=1)
+    with pytest.raises(kb.InputError, match="mirrored"):
+        check.labels(kb.Labels(ids[::-1], grid), "flipped")
+
+
 def test_a_mask_is_checked_by_itself():
     mask = moved(TISSUES > 1, (0, 8, 0))
     with pytest.raises(kb.InputError, match="mm off the scan"):

@@ -79,6 +79,48 @@ def test_six_classes_are_ants_or_spms_by_where_they_lie():
     assert (read(spm).tissues() == TISSUES).all()
 
 
+def test_a_large_fourth_class_is_refused():
+    with pytest.raises(kb.InputError, match="--label-table"):
+        read(np.where(R < 9.5, 4, TISSUES))
+
+
+def test_structures_of_impossible_size_get_a_warning(caplog):
+    wide = centred_grid(GRID.shape, (4, 4, 4))
+    Segmentation.of(kb.Labels((TISSUES + 10) * (TISSUES > 0), wide))
+    assert "caudate would have" in caplog.text
+
+
+def test_4d_maps_of_spm_of_mrtrix_and_with_a_background(tmp_path):
+    csf, gm, wm = (n == TISSUES for n in (1, 2, 3))
+    bone, skin = (R >= 16) & (R < 17.5), (R >= 17.5) & (R < 19)
+    for parts, classes in (
+        ([gm, wm, csf, bone, skin], TISSUES),
+        ([gm, DEEP, wm & ~DEEP, csf, 0 * gm], np.where(DEEP, 2, TISSUES)),
+        ([TISSUES == 0, csf, gm, wm], TISSUES),
+    ):
+        assert (read(save(tmp_path / "maps.nii", np.stack(parts, -1))).tissues() == classes).all()
+
+
+def test_the_names_of_other_atlases_give_the_right_groups(tmp_path):
+    names = {
+        "frontal": ["Frontal_Sup_L", "Frontal eye field"],
+        "parietal": ["Precuneous Cortex"],
+        "temporal": ["Middle Temporal Gyrus temporooccipital part"],
+        "occipital": ["Cuneal Cortex"],
+        "cerebellum": ["Cerebelum_Crus1_L", "Vermis_3"],
+        "wm": ["corpus callosum", "Superior fronto-occipital fasciculus L"],
+        "csf": ["Temporal horn L"],
+        "thalamus": ["Thal_VA_L"],
+    }
+    rows = [(group, name) for group, own in names.items() for name in own]
+    text = "".join(f"{n},{name}\n" for n, (_, name) in enumerate(rows, 1))
+    (path := tmp_path / "names.csv").write_text("id,name\n" + text)
+    atlas = read_label_table(path)
+    for group in names:
+        assert atlas.find(group) == {n for n, row in enumerate(rows, 1) if row[0] == group}
+    assert atlas.find("cortex") == {1, 2, 3, 4, 5}
+
+
 def test_a_thin_id_4_is_the_falx():
     falx = (np.abs(points(GRID)[..., 0]) < 1) & (TISSUES > 0) & (R > 8)
     assert (read(np.where(falx, 4, TISSUES)).tissues()[falx] == Tissue.FALX).all()
@@ -197,6 +239,7 @@ def test_a_p0_map_is_rounded_but_interpolated_labels_are_refused(tmp_path):
     "names",
     [
         ("t1_pve_0.nii", "t1_pve_1.nii", "t1_pve_2.nii"),
+        ("Posteriors01.nii", "Posteriors02.nii", "Posteriors03.nii"),
         ("c3t1.nii", "c1t1.nii", "c2t1.nii"),
         [f"sub-01_label-{name}_probseg.nii" for name in ("CSF", "GM", "WM")],
     ],

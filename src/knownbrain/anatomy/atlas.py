@@ -51,17 +51,24 @@ _SYNONYMS = {
 _STRUCTURES = {
     "hippocampus": r"(?<!para)hippocampus",
     "amygdala": "amygdala",
-    "thalamus": r"(?<!hypo)(?<!sub)thalamus",
+    "thalamus": r"(?<!hypo)(?<!sub)thalamus|^thal(?!am)",
     "caudate": "caudate",
     "putamen": "putamen",
     "pallidum": "pallid",
-    "accumbens": "accumbens",
-    "cerebellum": "cerebell|verm(is|al)",
+    "accumbens": "accumbens|^nacc",
+    "cerebellum": "cerebel|verm(is|al)",
     "brainstem": "brainstem",
     "hypothalamus": "hypothal",
 }
+_NUCLEI = (
+    r"nucle|striatum|subicul|dentate|raphe|^(left|right|l|r)?(ca[1-4]|redn|snp[cr]|vta|lc[lr]$)"
+)
 _NOT_CORTEX = "|".join(
-    [*_STRUCTURES.values(), "ventraldc|thalam|forebrain|vessel|chiasm|hypointens|choroid|nigra"]
+    [
+        *_STRUCTURES.values(),
+        "ventraldc|thalam|forebrain|vessel|chiasm|hypointens|choroid|nigra",
+        _NUCLEI,
+    ]
 )
 
 

@@ -4,7 +4,7 @@ The scan is sampled along short lines across the borders. Where they fit, all li
 kind of border show the same profile, whatever the contrast and the bias field.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -30,7 +30,11 @@ class Borders:
     centres: np.ndarray  # (N, 3)
     normals: np.ndarray  # (N, 3)
     kinds: np.ndarray  # (N,), counted from 0: the same for each line between the same two labels
+    outer: float = 0  # the fraction of the lines that run into unlabelled voxels
     depths: tuple[float, ...] = _LABEL_DEPTHS
+    # Whether unlabelled voxels may be darker in one place and brighter in another, as around
+    # labels of the cortex alone. Only the distance from the label's intensity then counts.
+    two_sided: bool = False
 
     @classmethod
     def of_labels(cls, labels: Labels) -> "Borders":
@@ -46,12 +50,13 @@ class Borders:
 
     def chosen(self, which: slice | np.ndarray) -> "Borders":
         """Some of the lines."""
-        return Borders(self.centres[which], self.normals[which], self.kinds[which], self.depths)
+        centres, normals, kinds = self.centres[which], self.normals[which], self.kinds[which]
+        return replace(self, centres=centres, normals=normals, kinds=kinds)
 
     def transformed(self, matrix: np.ndarray) -> "Borders":
         """After a rigid transform or a mirroring."""
         normals = self.normals @ matrix[:3, :3].T
-        return Borders(self.centres + self.moves(matrix), normals, self.kinds, self.depths)
+        return replace(self, centres=self.centres + self.moves(matrix), normals=normals)
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -85,6 +90,9 @@ class Coherence:
         indices = np.einsum("ab,bn->an", whole[:3, :3], self._points) + whole[:3, 3:]
         values = ndimage.map_coordinates(self._scan.data, indices, float, order=1, mode="nearest")
         profiles = values.reshape(len(self.borders.depths), -1)
+        if self.borders.two_sided:  # normals point into the label
+            inner = np.bincount(self.borders.kinds, profiles[len(profiles) // 2 :].mean(axis=0))
+            profiles = np.abs(profiles - (inner / np.maximum(self._counts, 1))[self.borders.kinds])
         seen = self._scan.grid.contains(indices.T).reshape(profiles.shape).all(axis=0)
         profiles = (profiles - profiles.mean(axis=0)) * seen
         power = (profiles**2).sum(axis=0)
@@ -99,8 +107,8 @@ class Coherence:
         return float(((together - alone) / np.maximum(self._counts - 1, 1)).sum() / len(kinds))
 
 
-def _faces(labels: Labels, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A sample of the faces between unlike voxels: their centres, normals and kinds."""
+def _faces(labels: Labels, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """A sample of the faces between unlike voxels: as the first four fields of `Borders`."""
     order = Reorientation.to_ras(labels.grid)
     ids, grid = order.apply(labels.data), order.grid
     if (coarse := bounding_box(ids[::_STRIDE, ::_STRIDE, ::_STRIDE] > 0)) is not None:
@@ -131,4 +139,9 @@ def _faces(labels: Labels, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     normals = normals @ np.linalg.inv(grid.affine[:3, :3])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     kinds = np.unique(low[:, 0].astype(np.int64) << 32 | high[:, 0], return_inverse=True)[1]
-    return grid.to_world(first + step / 2), normals, kinds
+    return (
+        grid.to_world(first + step / 2),
+        normals,
+        kinds,
+        np.count_nonzero(low == 0) / max(lines, 1),
+    )

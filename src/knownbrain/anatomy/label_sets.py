@@ -28,11 +28,10 @@ def recognise(
         scan: The intensities of the same voxels, which help to tell the order of tissues.
     """
     tissues = ids.max() <= MOST_TISSUE_ID and np.isin(OURS, ids).all()
-    if tissues and (atlas := tissue_atlas(Layers.of(data, scan), ids[1:].tolist())):
-        return atlas
-    if ids.max() <= max(Tissue):
-        return TISSUE_LABELS
-    return parcellation(ids, counts)
+    if tissues:
+        atlas = tissue_atlas(Layers.of(data, scan), ids[1:].tolist())
+        return atlas or (parcellation(ids, counts) if ids.max() > max(Tissue) else None)
+    return TISSUE_LABELS if ids.max() <= max(Tissue) else parcellation(ids, counts)
 
 
 def parcellation(ids: np.ndarray, counts: np.ndarray) -> Atlas | None:

@@ -5,11 +5,11 @@ import re
 LOBES = ("frontal", "parietal", "temporal", "occipital", "cingulate", "insula")
 # The first match counts. Desikan-Killiany's regions fall as in FreeSurfer's own lobes.
 _RULES = (
-    ("parietal", r"precuneus|cingulmarginalis|subparietal"),
+    ("parietal", r"precuneo?us|cingulmarginalis|subparietal"),
     ("insula", r"insul|ginslg"),
     ("cingulate", r"cingul|pericallos"),
-    ("temporal", r"occipitotemporal"),
-    ("occipital", r"lingual|cuneus|calcarine|occip|socmiddle|socsup|collattransvpost"),
+    ("temporal", r"occipitotemporal|temporoo?ccipital"),
+    ("occipital", r"lingual|cune(us|al)|calcarine|occip|socmiddle|socsup|collattransvpost"),
     ("parietal", r"pariet|supramar|(?<!tri)angular|postcentral|jensen|latfispost"),
     ("temporal", r"temp|bankssts|fusifor|rhinal|parahip|planumpolare|heschl|collattransvant"),
     (

@@ -12,12 +12,16 @@ from knownbrain.core.text import name_key
 
 # On lower-case words with single spaces. The first match counts.
 _RULES = (
-    (Tissue.FIXED, r"skull|scalp|\bbone|soft tissue|non ?brain|background|\b(air|eyes?|dura)\b"),
-    (Tissue.CSF, r"\bcsf\b|cerebrospinal|ventricle|\bvent\b|choroid"),
+    (
+        Tissue.FIXED,
+        r"skull|scalp|\bbone|soft tissue|non ?brain|background|\b(air|eyes?|dura)\b(?! field)",
+    ),
+    (Tissue.CSF, r"\bcsf\b|cerebrospinal|ventricle|\bvent\b|choroid|\bhorn\b"),
     (Tissue.WM, r"white ?matter|\bwm\b|callosum|capsule|fornix|brain ?stem|\bpons\b|^white$"),
+    (Tissue.WM, r"fascicul|\btract|radiation|peduncle|corona radiata|lemnisc|commissure"),
     (
         Tissue.GM,
-        r"gr[ae]y|\b[cs]?gm\b|cort(ex|ical)|\bctx\b|gyrus|sulcus|lobule|vermis|cerebell?um|nucleus"
+        r"gr[ae]y|\b[cs]?gm\b|cort(ex|ical)|\bctx\b|gyrus|sulcus|lobule|vermis|cerebell?um|\bthal\b|nucleus"
         r"|hippocamp|amygdala|thalam|caudate|putamen|pallid|accumbens",
     ),
 )
@@ -26,7 +30,8 @@ _RULES = (
 @cache
 def _known() -> dict[str, Tissue]:
     atlases = (MUSE, NEUROMORPHOMETRICS, FREESURFER)
-    labels = (label for atlas in atlases for label in atlas.labels.values())
+    # Without the parcels, among which the corpus callosum counts as cortex.
+    labels = (v for a in atlases for v in a.labels.values() if not v.name.startswith("ctx"))
     return {name_key(split_side(label.name)[1]): label.tissue for label in labels}
 
 

@@ -18,6 +18,8 @@ MAX_LABELS = 20_000
 _TELLING_SHARE = 0.2
 # On a T1, CSF has under half of the tissue's intensity, and grey matter more of the white's.
 _GREY_OVER_WHITE, _LEAST_BRAIN_ML = (0.58, 0.9), 300
+_MOST_ML = dict.fromkeys(("hippocampus", "amygdala", "thalamus", "caudate", "putamen"), 100)
+_MOST_ML |= {"pallidum": 100, "ventricles": 350}
 _LARGEST_DIRECT_ID = 1 << 20
 
 
@@ -61,6 +63,7 @@ class Segmentation:
         atlas = replace(atlas, labels={**extra, **atlas.labels}) if extra else atlas
         _check_classes(atlas, ids[1:].tolist())
         segmentation = cls(labels, atlas, ids, rank)
+        _check_volumes(atlas, ids, counts * labels.grid.voxel_volume / 1000)
         if given:
             _check_table(segmentation, scan)
         else:
@@ -127,6 +130,14 @@ def _tell_of_tissues(
         reading = ", ".join(f"{n} {atlas.labels[n].name}" for n in ids)
         basis = "the layers of its labels" + " and the scan's intensities" * (scan is not None)
         notify(f"By {basis}, its ids are {reading}. --label-table overrules that.")
+    if atlas.title == TISSUE_LABELS.title and set(ids) >= set(OURS):
+        order = tuple(next(n for n in OURS if atlas.labels[n].tissue == t) for t in OURS)
+        if Layers.of(segmentation.labels.data, None).rival(order):
+            notify(
+                f"Its id {order[0]} is read as CSF and {order[2]} as white matter, but the reverse "
+                "fits about as well. Say which is which with --label-table (id, name, class).",
+                routine=False,
+            )
     millilitres = counts[1:].sum() * segmentation.labels.grid.voxel_volume / 1000
     if ids == [Tissue.CSF, Tissue.GM] and scan is not None and millilitres > _LEAST_BRAIN_ML:
         _, outer, inner, *_ = Layers.of(segmentation.labels.data, scan).levels
@@ -137,6 +148,17 @@ def _tell_of_tissues(
                 "(id, name, class).",
                 routine=False,
             )
+
+
+def _check_volumes(atlas: Atlas, ids: np.ndarray, millilitres: np.ndarray) -> None:
+    for name, most in _MOST_ML.items():
+        if (own := millilitres[np.isin(ids, list(atlas.group(name)))].sum()) > most:
+            notify(
+                f"Read as {atlas.title}, its {name} would have {own:.0f} mL, as no brain's do. "
+                "Check what its ids mean, and say so with --label-table (id, name, class).",
+                routine=False,
+            )
+            return
 
 
 def _check_table(segmentation: Segmentation, scan: np.ndarray | None) -> None:

@@ -19,6 +19,8 @@ _LEAST_CONTRAST = 0.04  # of the range of the three
 _LEAST_TISSUE = 0.002  # of all three, under which an id is a speck
 _LEAST_WHITE = 0.1  # of the volume of grey matter
 _WELL_WRAPPED = 0.15  # real brains have 0.12 or less, and 0.3 if CSF is taken for white matter
+_BETTER = 1.25
+_MOST_DEEP = 0.15
 _SAMPLES = 300_000
 _ANTS = Atlas(
     "ANTs' tissue classes",
@@ -81,7 +83,7 @@ class Layers:
         return float((faces.sum() - faces[wm] - faces[gm] + 1) / (faces[gm] + 1))
 
     def best_order(self) -> Order:
-        """Ours, unless another has a real contrast and wraps the white matter far better."""
+        """Ours, unless another has a real contrast and wraps the white matter better."""
         levels, sizes = self.levels[1:4], self.contacts.diagonal()[1:4]
         if sizes.min() < _LEAST_TISSUE * sizes.sum():
             return OURS
@@ -95,9 +97,19 @@ class Layers:
                 if tuple(np.argsort(self.levels[list(order)])) in _CONTRASTS
             ]
         best, ours = min(orders, key=self.exposure), self.exposure(OURS)
-        if OURS in orders and (ours < _WELL_WRAPPED or ours < 2 * self.exposure(best)):
+        if OURS in orders and (ours < _WELL_WRAPPED or ours < _BETTER * self.exposure(best)):
             return OURS
         return best if self.exposure(best) < min(1, 2 * ours) else OURS
+
+    def rival(self, order: Order) -> Order | None:
+        """The order with CSF and white matter exchanged, if that fits about as well."""
+        own, other = self.exposure(order), self.exposure(order[::-1])
+        close = _WELL_WRAPPED < own < 1 and other < _BETTER * own
+        return order[::-1] if close else None
+
+    def size(self, n: int) -> float:
+        """Of an id, as a fraction of all that is labelled."""
+        return float(self.contacts[n].sum() / self.contacts[1:].sum())
 
     def is_deep(self, n: int, order: Order) -> bool:
         """Whether an id is a body that lies in the white matter, as no falx or skull does."""
@@ -114,6 +126,9 @@ class Layers:
 def tissue_atlas(layers: Layers, ids: Sequence[int]) -> Atlas | None:
     """What the `ids` mean, which include 1, 2 and 3, or None if they are no tissue classes."""
     order, others = layers.best_order(), [n for n in ids if n > len(OURS)]
+    # Deep grey matter is a twentieth of the brain, and the falx less. More is another scheme.
+    if layers.size(4) > _MOST_DEEP and not layers.is_outside(4, order):
+        return None
     if order == OURS and others and max(others) <= len(_ANTS.labels) and layers.is_deep(4, order):
         return _ANTS
     if order == OURS and others in ([], [Tissue.FALX]):

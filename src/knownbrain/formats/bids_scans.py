@@ -21,13 +21,16 @@ _WIDE_MM = 150  # a field of view that is narrower every way is an animal's or a
 _SLAB_SHARE, _TIGHT_SHARE = 0.6, 0.8  # of the thickness of the subject's other scans
 _FINE_MM = 1.3
 _NO_AGENT = re.compile(
-    r"(no|non|none|na|0|false|off|plain|native|(no|non|pre|un|without)[a-z]+|pre)?"
+    r"(n|no|non|none|na|0|false|off|plain|native|(no|non|pre|un|without)[a-z]+|pre)?"
 )
-_AGENT = re.compile(r"\b((post ?|with ?|w )contrast|(post)?(gado?|gadolinium|gd)|ce|km)\b|\+ ?c\b")
-_BEFORE_AGENT = re.compile(r"\b(pre|no|non|without|wo|w o|ohne|sans)\b")
+_AGENT = re.compile(
+    r"\b(contrast|(post)?(gado?|gadolinium|gd)|ce|km|t1 ?c|dotarem|gadovist|gadavist|magnevist"
+    r"|multihance|prohance)\b|\+ ?c\b|\bc\+"
+)
+_BEFORE_AGENT = re.compile(r"\b(pre|no|non|without|wo|w o|ohne|sans)\b(?! (fs|fat))")
 _LOCALISER = re.compile(r"\bloc\b|locali[sz]er|scout|survey|\bsetter\b|\bvnavs? setter")
 _SECOND_BEST = re.compile(
-    r"\b(post|inv ?[12]?|stripped|reformat\w*|bad)\b|(?<!no)(?<!no )motion(?! ?corr)"
+    r"\b(post|inv ?[12]?|stripped|reformat\w*|bad|t1 ?map)\b|(?<!no)(?<!no )motion(?! ?corr)"
 )
 _NOT_MAGNITUDE = {"P", "PHASE", "R", "REAL", "I", "IMAGINARY"}
 
@@ -119,6 +122,7 @@ def _stated_flaw(entities: Mapping[str, str], sidecar: Mapping[str, Any]) -> Fla
     kinds, texts = _image_type(sidecar), _descriptions(entities, sidecar)
     part = entities.get("part", "").casefold()
     component = str(sidecar.get("ComplexImageComponent", "")).upper()
+    kinds |= {"PHASE", "REAL", "IMAGINARY"} & {entities.get("rec", "").upper()}
     if part not in ("mag", "magnitude") and (part or _NOT_MAGNITUDE & {*kinds, component}):
         return Flaw.NOT_MAGNITUDE
     if "LOCALIZER" in kinds or any(map(_LOCALISER.search, texts)):

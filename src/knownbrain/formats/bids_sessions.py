@@ -23,7 +23,9 @@ _NUMBERS = (
 )
 _MISSING = ("", "n/a", "na", "nan")
 _FIRST = re.compile(r"(sc|screen(ing)?)\d*$")
-_EARLY = re.compile(r"(bl|bas|base|pre|test|before|init|initial|first|scan)\d*$|baseline|pre(op|t)")
+_EARLY = re.compile(
+    r"(bl|bas|base|pre|test|before|init|initial|first|scan)\d*$|baseline|pre|\D{0,9}0+$"
+)
 _DAYS = {"d": 1, "day": 1, "w": 7, "wk": 7, "week": 7, "m": 30.4, "mo": 30.4, "month": 30.4}
 _DAYS |= {"y": 365, "yr": 365, "year": 365}
 _UNIT = f"({'|'.join(_DAYS)})s?"

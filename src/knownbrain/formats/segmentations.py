@@ -17,11 +17,14 @@ from knownbrain.formats.volumes import VolumeSource, load_image, load_labels
 
 # What varies in the names of a tool's maps, and its values for CSF, grey and white matter.
 _MAP_NAMES = (
-    (r"(?<=_pve_)\d(?=\.)", ("0", "1", "2")),  # FAST
+    (r"(?:(?<=_pve_)|(?<=_prob_))\d(?=\.)", ("0", "1", "2")),  # FAST
     (r"(?<=^c)\d", ("3", "1", "2")),  # SPM
     (r"(?<=^p)[1-3]", ("3", "1", "2")),  # CAT12
     (r"(?<=label-)(CSF|GM|WM)(?=_.*probseg)", ("CSF", "GM", "WM")),  # BIDS
-    (r"(?<=Posteriors)\d(?=\.)", ("1", "2", "3", "4", "5", "6")),  # ANTs, of which 4 to 6 may lack
+    (
+        r"(?:(?<=Posteriors)|(?<=Posteriors0))\d(?=\.)",
+        ("1", "2", "3", "4", "5", "6"),
+    ),  # ANTs, of which 4 to 6 may lack
 )
 _MOST_MAPS = 6
 _FIVE_TISSUE_TYPES = np.array([0, 2, 2, 3, 1, 3])  # MRtrix: cortex, deep grey, WM, CSF, lesions
@@ -47,10 +50,7 @@ def read_segmentation(source: VolumeSource) -> StoredLabels:
         if 1 < data.size // np.prod(grid.shape) <= _MOST_MAPS and _are_fractions(data):
             parts = np.moveaxis(data.reshape(*grid.shape, -1, order="F"), -1, 0)
             notify(f"{name} holds partial volumes. Each voxel is labelled by its largest.")
-            labels = _largest(list(parts), grid)
-            if len(parts) == len(_FIVE_TISSUE_TYPES) - 1:
-                labels = Labels(_FIVE_TISSUE_TYPES[labels.data], grid)
-            return StoredLabels(labels)
+            return StoredLabels(_from_volumes(list(parts), grid))
         if data.dtype.kind == "f" and _are_fractions(data) and (maps := sibling_maps(source)):
             return StoredLabels(_from_maps(maps), maps)
         try:
@@ -118,6 +118,23 @@ def _largest(parts: Sequence[np.ndarray], grid: Grid) -> Labels:
             "segmentation, without modulation."
         )
     return Labels((stack.argmax(axis=0) + 1) * (total > 0.5), grid)
+
+
+def _from_volumes(parts: list[np.ndarray], grid: Grid) -> Labels:
+    """Numbered in their order, without a first one that fills the corners as background."""
+    labels = _largest(parts, grid).data
+    sizes = np.bincount(labels.ravel("K"), minlength=len(parts) + 1)
+    # MRtrix's second volume is the deep grey matter, where SPM's is all the white.
+    if (
+        len(parts) == len(_FIVE_TISSUE_TYPES) - 1
+        and sizes[2] < 0.3 * sizes[1]
+        and not labels[0, 0, 0]
+    ):
+        return Labels(_FIVE_TISSUE_TYPES[labels], grid)
+    corners = labels[*(slice(None, None, max(n - 1, 1)) for n in grid.shape)]
+    if np.median(corners) == 1 and len(parts) > 3:
+        return Labels(np.maximum(labels - 1, 0), grid)
+    return Labels(labels, grid)
 
 
 def _from_maps(paths: Sequence[Path]) -> Labels:

@@ -58,6 +58,7 @@ class Brain:
         look: Look,
         scanner: Scanner,
         check: FitCheck,
+        labelling: Labelling | None,
     ) -> "Brain":
         grid = scan.grid
         cerebrum = np.logical_or.reduce([enclosed_shares(s.pial, grid) > 0 for s in sides])
@@ -68,7 +69,7 @@ class Brain:
             own = load_fractions(fractions, scan, check)
             _check_cover(describe(fractions[1]), own.sum(axis=0) > 0.5, cerebrum)
         elif mask is not None:
-            cavity = fitted_mask(mask, scan, check)
+            cavity = fitted_mask(mask, scan, check, labelling)
             _check_cover(describe(mask), cavity, cerebrum)
             own = measure_fractions(source, Labels(cavity | cerebrum, grid))
         elif labelled is not None:

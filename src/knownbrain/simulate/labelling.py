@@ -86,8 +86,9 @@ def fitted_mask(
     source: VolumeSource, scan: Image, check: FitCheck | None, labels: Labelling | None = None
 ) -> np.ndarray:
     """A mask of the head or the brain on the scan's grid, once `check` has found that it fits."""
-    mask, name, hint = load_mask(source), describe(source), labels.matrix if labels else None
-    return _placed(mask, name, scan, check, lambda c: c.mask(mask, name, hint))[0].data > 0
+    mask, name = load_mask(source), describe(source)
+    known = (labels.labels, labels.matrix) if labels else (None, None)
+    return _placed(mask, name, scan, check, lambda c: c.mask(mask, name, *known))[0].data > 0
 
 
 def _placed(

@@ -1,7 +1,7 @@
 """Checking labels and masks against the scan's own edges, whatever their headers say."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -21,7 +21,10 @@ Policy = Misaligned | Literal["warn"]
 OPTIONS = "--misaligned register aligns it rigidly, and --misaligned ignore goes on regardless."
 _LEAST_LINES = 100
 _LEAST_MASK_COHERENCE = 0.2
-_LEAST_PHANTOM_COHERENCE = 0.4
+_CLEAR = 0.4  # a coherence that settles where labels belong, however small they are
+_UNLESS_MIRRORED = 0.45
+_PARTIAL = 0.6  # of the borders face unlabelled voxels; of an aseg's, 0.4
+_HEAD_MM, _LEAST_OF_STRUCTURES, _LEAST_MISSED_IF_SMALL = 120, 0.3, 0.25
 _SEARCH_MM = 4
 # Outside, CSF, grey matter, white matter and the falx, as a T1 and as a T2 show them.
 _CONTRASTS = ((0, 0.25, 0.65, 1, 0.4), (0, 1, 0.6, 0.4, 0.3))
@@ -66,28 +69,49 @@ class FitCheck:
         borders = self._in_view(whole)
         is_brain = whole.radius > BRAIN_RADIUS_MM and not self.loose
         far = None
-        if tissues and self.policy != "warn" and (is_brain or self.policy == "register"):
+        wide = self.policy == "register" or (is_brain and self.policy != "warn")
+        if tissues and wide:
             far = partial(_registrations, tissues, labels.grid, self.scan)
         # What lies outside the scan is either cut off by a slab, or far from its place.
         astray = self.policy == "register" and len(borders) < 0.5 * len(whole)
         if not (astray and (fit := fit_borders(whole, self.scan, far)).is_sure):
             fit = fit_borders(borders, self.scan, far)
+        is_head = np.median(self.scan.grid.spacing * self.scan.grid.shape) > _HEAD_MM
+        if whole.outer > _PARTIAL and is_head and not self.loose and fit.coherence <= _CLEAR:
+            return self._some_structures(borders, name, labels.grid)
         if not is_brain:
-            judged = fit.coherence > _LEAST_PHANTOM_COHERENCE
+            judged = fit.coherence > _CLEAR
             return self._act(fit, name, labels.grid, _LABEL_LIMITS) if judged else None
-        if not fit.is_possible:
-            self._refuse_stranger(fit, name)
+        mirrored = fit.coherence < _UNLESS_MIRRORED and self._fits_mirrored(fit)
+        if mirrored or not fit.is_possible:
+            self._refuse_stranger(name, mirrored=mirrored)
             return None
         if not fit.is_sure:
-            notify(
-                f"{name} follows the edges of {self._name} only loosely. Check that it was made "
-                "from this scan.",
-                routine=False,
-            )
+            self._doubt(name)
         return self._act(fit, name, labels.grid, _LABEL_LIMITS)
 
-    def mask(self, mask: Labels, name: str, hint: np.ndarray | None = None) -> np.ndarray | None:
-        """`hint` is how the labels were moved, in whose space the mask may be too."""
+    def _some_structures(self, borders: Borders, name: str, grid: Grid) -> np.ndarray | None:
+        """Labels of the cortex or of a few nuclei, between which the tissue is unlabelled."""
+        fit = fit_borders(replace(borders, two_sided=True), self.scan)
+        if fit.is_sure and fit.coherence > _LEAST_OF_STRUCTURES:
+            # A small structure has few edges, and fits about as well a voxel away.
+            small = borders.radius < BRAIN_RADIUS_MM and fit.missed < _LEAST_MISSED_IF_SMALL
+            return None if small else self._act(fit, name, grid, _LABEL_LIMITS)
+        if fit.before < _LEAST_OF_STRUCTURES / 3:
+            self._doubt(name)
+        return None
+
+    def _doubt(self, name: str) -> None:
+        notify(
+            f"{name} follows the edges of {self._name} only loosely, if at all. Check that it was "
+            "made from this scan.",
+            routine=False,
+        )
+
+    def mask(
+        self, mask: Labels, name: str, labels: Labels | None = None, hint: np.ndarray | None = None
+    ) -> np.ndarray | None:
+        """`labels` are known to fit, after the transform `hint`, which may suit the mask too."""
         if len(borders := Borders.of_mask(mask)) < _LEAST_LINES:
             return None
         if hint is not None:
@@ -99,6 +123,9 @@ class FitCheck:
         if (
             fit := fit_borders(self._in_view(borders), self.scan)
         ).coherence < _LEAST_MASK_COHERENCE:
+            return None
+        # Or it finds the scalp, while it holds the whole brain where it is.
+        if labels and _MASK_LIMITS[1].is_passed(fit, mask.grid) and _holds(mask, labels):
             return None
         return self._act(fit, name, mask.grid, _MASK_LIMITS)
 
@@ -132,11 +159,17 @@ class FitCheck:
         notify(f"{name}: {text}{advice}", routine=False)
         return None
 
-    def _refuse_stranger(self, fit: BorderFit, name: str) -> None:
+    def _fits_mirrored(self, fit: BorderFit) -> bool:
+        """A brain is symmetric enough for its mirror image to fit it a little."""
         mirror = np.diag([-1.0, 1, 1, 1])
         mirror[0, 3] = 2 * fit.borders.middle[0]
+        starts = (fit.matrix @ mirror, mirror) if fit.is_possible else (mirror,)
+        others = (fit_borders(fit.borders.transformed(start), self.scan) for start in starts)
+        return any(own.is_sure and own.coherence > 1.4 * fit.coherence for own in others)
+
+    def _refuse_stranger(self, name: str, *, mirrored: bool) -> None:
         cause = "It is of another person, or in another space."
-        if fit_borders(fit.borders.transformed(mirror), self.scan).is_sure:
+        if mirrored:
             cause = "They would if it were mirrored: one of the headers swaps left and right."
         text = (
             f"{name}: Its borders do not lie on the edges of {self._name}, and no shift or "
@@ -145,6 +178,13 @@ class FitCheck:
         if self.policy in ("refuse", "register"):
             raise InputError(f"{text} --misaligned ignore goes on regardless.")
         notify(text, routine=False)
+
+
+def _holds(mask: Labels, labels: Labels) -> bool:
+    voxels = 2 * np.argwhere(labels.data[::2, ::2, ::2])
+    indices = mask.grid.to_indices(labels.grid.to_world(voxels))
+    held = mask.data[*indices[mask.grid.contains(indices)].round().astype(int).T]
+    return bool(np.count_nonzero(held) > 0.998 * len(voxels))
 
 
 def movement(fit: BorderFit) -> str:

@@ -23,8 +23,10 @@ def onto(
     )
     inside = grid.contains(indices)
     out = resample(volume, grid, interpolation)
-    # A slab that the volume fills is fine too: it is the scan that is small.
-    if inside.size and inside.mean() < 0.5 and np.count_nonzero(out.data) < 0.25 * out.data.size:
+    # A slab that the volume fills, or runs through, is fine too: it is the scan that is small.
+    across = ((indices < 0).any(axis=0) & (indices > np.array(grid.shape) - 1).any(axis=0)).any()
+    filled = np.count_nonzero(out.data) >= (0.05 if across else 0.25) * out.data.size
+    if inside.size and inside.mean() < 0.5 and not filled:
         raise InputError(
             f"{describe(source)}: It does not overlap the scan ({100 * inside.mean():.0f} % of it "
             "lies inside). Give a file in the scan's own space, or register it first."

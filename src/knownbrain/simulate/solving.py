@@ -63,7 +63,8 @@ def check_deliverable(times: list[float], prescription: Prescription, medium: Me
     """Refuse what every model would refuse before it solves."""
     compartments, losses = Compartments(medium), prescription.losses(times)
     for time, loss in zip(times, _deliverable(losses, medium, "exact"), strict=True):
-        with nullcontext() if times == [1] else blame(f"At time {time:g}"):
+        when = nullcontext() if times == [1] else blame(f"At time {time:g}")
+        with prescription.explaining_bare_rates(), when:
             compartments.check(loss)
 
 

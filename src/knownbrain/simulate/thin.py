@@ -128,7 +128,7 @@ def simulate_thinning(
             named = {name: parcels.find(name) for name in regions}
         pattern = _pattern(sides, parcels, named, taper, maps)
         brain = Brain.of(
-            scan, image, sides, parcels, segmentation, mask, triple, look, scanner, check
+            scan, image, sides, parcels, segmentation, mask, triple, look, scanner, check, labelling
         )
         series = Levels.of(brain, pattern, scanner, seed)
         measured = []

@@ -6,6 +6,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from knownbrain.appearance.learned.look import NETWORKS, LearnedLook, Network
 from knownbrain.core.errors import InputError
+from knownbrain.core.notices import notify
 from knownbrain.simulate.choices import (
     DEFAULT_WARP,
     LENDING_WARPS,
@@ -104,6 +105,14 @@ class Group(Table):
         }
         if found := [text for text, is_so in faults.items() if is_so]:
             raise InputError(" ".join(found))
+        for region, rates in self.rates.items():
+            onset = rates.onset or self.onset
+            if onset and min(onset.values or [onset.low or 0]) >= max(self.follow_ups):
+                notify(
+                    f"In the group {self.name}, the rate for {region} starts at or after the last "
+                    "time, and so has no effect. Give later times or an earlier onset.",
+                    routine=False,
+                )
         return self
 
     @property

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from knownbrain.appearance.scanner import Scanner
+from knownbrain.formats.segmentations import sibling_maps, tables_beside
 from knownbrain.results.manifest import fingerprint
 from knownbrain.study.group import Group
 from knownbrain.study.options import Baseline
@@ -66,9 +67,15 @@ def subjects_of(spec: Spec) -> list[Subject]:
 def checksum_of(spec: Spec) -> str:
     """Of what the study means and of its inputs' bytes, but not of comments or of where it lies."""
 
+    owners = [own for group in spec.groups for own in (*group.baselines, group.variability) if own]
+    segs = {own.seg for own in owners}
+
     @cache
     def content(path: Path) -> Any:
-        return path.name if path.is_dir() else fingerprint(path)["sha256"]
+        if path.is_dir():
+            return path.name
+        beside = [*sibling_maps(path), *tables_beside(path)] if path in segs else []
+        return "".join(str(fingerprint(own)["sha256"]) for own in (path, *beside))
 
     stated = spec.model_dump(exclude_defaults=True)
     return sha256(json.dumps(stated, default=content).encode()).hexdigest()

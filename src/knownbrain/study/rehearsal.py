@@ -168,7 +168,7 @@ def _read_cortex(own: Baseline, misaligned: Misaligned) -> tuple[Grid, Parcels]:
         if own.fractions:
             load_fractions(own.fractions, scan, check)
         if own.mask:
-            fitted_mask(own.mask, scan, check)
+            fitted_mask(own.mask, scan, check, labelling)
         annots = own.annot or (folder.annots() if folder else None)
         return scan.grid, find_cortex(annots, sides, scan.grid, segmentation)
 

@@ -14,7 +14,10 @@ from pydantic import (
 )
 
 from knownbrain.core.errors import InputError
+from knownbrain.core.notices import notify
 from knownbrain.core.text import parse_share
+
+_WIDE = 0.1
 
 
 class Table(BaseModel):
@@ -84,6 +87,19 @@ class Shares(Numbers):
     low: Share | None = None
     high: Share | None = None
     values: list[Share] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_one_unit(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "%" in str(given.get("mean")):
+            sd = given.get("sd", 0)
+            if "%" not in str(sd) and (read := _share(sd)) >= _WIDE:
+                notify(
+                    f"Beside a mean of {given['mean']}, the bare sd {sd} is read as "
+                    f'{100 * read:g} %. If you mean {read:g} %, write "{read:g}%".',
+                    routine=False,
+                )
+        return given
 
     @model_validator(mode="after")
     def _under_the_whole(self) -> Self:
