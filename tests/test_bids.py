@@ -94,6 +94,10 @@ def warnings(caplog):
         ("acq-a", {"ContrastBolusIngredient": "GADOLINIUM"}),
         ("acq-a", {"ContrastBolusAgent": "Dotarem"}),
         ("acq-a", {"SeriesDescription": "Sag T1 MPRAGE +C"}),
+        ("acq-a", {"SeriesDescription": "T1 MPRAGE SAG C+"}),
+        ("acq-a", {"SeriesDescription": "MPRAGE_Dotarem_no_FS"}),
+        ("acq-T1c", {}),
+        ("rec-phase", {}),
         ("part-phase", {}),
         ("acq-a", {"ImageType": ["ORIGINAL", "PRIMARY", "P", "ND"]}),
         ("acq-a", {"ImageType": ["ORIGINAL", "PRIMARY", "T1", "NONE", "IMAGINARY"]}),
@@ -123,7 +127,8 @@ def test_a_later_whole_plain_scan_is_taken_before_another_kind(name, options, ca
         ("acq-z", {"voxel": 4}, "acq-a", {}),
         ("acq-z", {}, "acq-a", {"mm": (176, 240, 120), "voxel": 4}),
         ("acq-z", {}, "acq-a", {"ImageType": ["DERIVED", "PRIMARY", "MPR"]}),
-        ("run-2", {}, "run-10", {}),
+        ("run-2", {"ContrastBolusAgent": "N"}, "run-10", {}),
+        ("acq-uni", {}, "acq-T1map", {}),
     ],
 )
 def test_the_best_scan_of_a_session_is_taken(best, options, other, others):
@@ -179,7 +184,17 @@ def order():
 
 
 @pytest.mark.parametrize(
-    "labels", ["test retest", "pre post", "baseline 6mo 1yr 18mo", "sc bl m06 m12", "2 10"]
+    "labels",
+    [
+        "test retest",
+        "pre post",
+        "baseline 6mo 1yr 18mo",
+        "sc bl m06 m12",
+        "2 10",
+        "predose postdose",
+        "00 6mo",
+        "t0 fu",
+    ],
 )
 def test_sessions_without_times_are_ordered_as_people_name_them(labels):
     for label in labels.split():

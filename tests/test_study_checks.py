@@ -18,7 +18,7 @@ from knownbrain.results.studies import Layout
 from knownbrain.simulate.dwi.warps import each_scans_warp
 from knownbrain.simulate.label_tables import read_label_table
 from knownbrain.study import rehearsal, run as running
-from knownbrain.study.plan import subjects_of
+from knownbrain.study.plan import checksum_of, subjects_of
 from knownbrain.study.sessions import anatomy_of, pull_of
 from knownbrain.study.spec import load_spec
 
@@ -41,6 +41,27 @@ def _in_this_process(files, monkeypatch):
 def study(text, count=1):
     Path("s.toml").write_text(f'[[groups]]\nname = "a"\ncount = {count}\n{text}\n')
     return "s.toml"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('rates = { gm = { mean = "4%", sd = 0.5 } }', "50 %"),
+        ('rates = { gm = "4%" }\nonset = 5', "no effect"),
+    ],
+)
+def test_rates_that_are_hardly_meant_get_a_warning(text, words, caplog):
+    load_spec(study(ONE + text))
+    (warning,) = warnings(caplog)
+    assert words in warning
+
+
+def test_a_table_beside_the_labels_is_part_of_the_study():
+    sums = set()
+    for name in ("a", "b"):
+        Path("dseg.tsv").write_text(f"index\tname\n2\t{name}\n")
+        sums.add(checksum_of(load_spec(study(ONE))))
+    assert len(sums) == 2
 
 
 def test_a_group_with_only_baselines_is_a_control_group():

@@ -74,9 +74,9 @@ def moving_grid(moving: Path | None, field: Path, source: Any, to: Any = None) -
 
 
 def check_affine(field: Path, with_affine: bool | None) -> None:
-    from knownbrain.formats.ants_stages import earlier_stages
+    from knownbrain.formats.ants_stages import earlier_stages, forward_of
 
-    if with_affine and field.exists() and not earlier_stages(field):
+    if with_affine and field.exists() and not (earlier_stages(field) or forward_of(field)):
         raise InputError(
             f"{field}: --with-affine finds no earlier stage of ANTs beside it. Give the warp and "
             "its affine to `knownbrain field compose`."

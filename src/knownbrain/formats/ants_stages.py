@@ -65,6 +65,12 @@ def earlier_stages(path: Path) -> list[Path]:
     return paths[paths.index(path) + 1 :] if paths else []
 
 
+def forward_of(path: Path) -> Path | None:
+    """The warp of which this is the inverse, if that has an affine beside it."""
+    forward = path.with_name(path.name.replace("InverseWarp.nii", "Warp.nii"))
+    return forward if forward != path and earlier_stages(forward) else None
+
+
 def require_one_run(path: Path) -> None:
     """Raises `InputError` if two files beside it claim one stage."""
     stages = stages_with(path)

@@ -13,7 +13,7 @@ from knownbrain.core.itk import LPS_TO_RAS
 from knownbrain.core.notices import notify
 from knownbrain.core.volumes import Field
 from knownbrain.fields.parametric import Transform, chained
-from knownbrain.formats.ants_stages import earlier_stages, lacks_stages, require_one_run
+from knownbrain.formats.ants_stages import earlier_stages, forward_of, lacks_stages, require_one_run
 from knownbrain.formats.field_conventions import (
     STORAGES,
     Convention as Convention,
@@ -132,6 +132,14 @@ def _earlier(source: object, with_affine: bool | None) -> list[Path]:
     if with_affine is False or not isinstance(source, str | os.PathLike):
         return []
     path = Path(source).expanduser()
+    if forward := forward_of(path):
+        text = (
+            f"{source} is only a part of ANTs' inverse, which starts with the inverted affine. "
+            f"For the whole, run `knownbrain field invert {forward.name} --with-affine`."
+        )
+        if with_affine:
+            raise InputError(text)
+        notify(text, routine=False)
     if with_affine and lacks_stages(path):
         notify(
             f"{source} is a later stage of ANTs, and an earlier one, such as the affine in "

@@ -8,10 +8,11 @@ from pathlib import Path
 from knownbrain.anatomy.segmentation import some
 from knownbrain.core.errors import InputError, blame
 from knownbrain.formats.raw import require_file
-from knownbrain.scoring import fields, folders, volumes
+from knownbrain.scoring import fields, folders, printed, volumes
 from knownbrain.scoring.datasets import Dataset, Entry
 from knownbrain.scoring.gathering import Answer, Gatherer
 from knownbrain.scoring.regions import truth_keys
+from knownbrain.scoring.registrations import is_by_product
 from knownbrain.scoring.tables import Quality
 from knownbrain.scoring.values import Values
 
@@ -68,7 +69,9 @@ class Answers:
 
     def _known_in(self, folder: Path) -> list[Path]:
         known = list(known_files(folder))
-        if others := folders.unread_tables(folders.files_in(folder), known):
+        files = folders.files_in(folder)
+        passed = (path.name for path in set(files) - set(known) if fields.has_usual_name(path))
+        if others := [*folders.unread_tables(files, known), *sorted(set(passed))]:
             text = f"Files that are read only if they are named: {some(others)}."
             self._gatherer.leave_unread(folder, text)
         return known
@@ -114,12 +117,10 @@ class Answers:
 
 def known_files(folder: Path) -> Iterator[Path]:
     files = folders.files_in(folder)
-    tables = folders.tables_among(files)
+    tables, transforms = folders.tables_among(files), set(filter(fields.has_usual_name, files))
+    if transforms and (tables or any(map(printed.holds_answer, files))):
+        transforms = {path for path in transforms if not is_by_product(path)}
     for path in files:
-        if (
-            path in tables
-            or folders.is_shared_map(path)
-            or _OWN_NAMES.fullmatch(path.name)
-            or fields.has_usual_name(path)
-        ):
+        wanted = path in tables or path in transforms
+        if wanted or folders.is_shared_map(path) or _OWN_NAMES.fullmatch(path.name):
             yield path

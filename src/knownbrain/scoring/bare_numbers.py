@@ -5,20 +5,13 @@ from pathlib import Path
 
 from knownbrain.core.errors import InputError
 from knownbrain.core.text import name_key
+from knownbrain.scoring import printed
 from knownbrain.scoring.answers import known_files
 from knownbrain.scoring.datasets import Dataset
 from knownbrain.scoring.names import measure_of
 
-# R puts [1] before it, and MATLAB and Octave "ans =".
-_NUMBER = re.compile(
-    r"(?:\[1\]\s+|ans\s*=\s*)?"
-    r"([-+\u2212]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?\s?%?|nan?|inf))",
-    re.I,
-)
 _ANY_NUMBER = re.compile(r"\d|\b(nan?|n/a|inf|values?)\b", re.I)
-_TABLE = re.compile(r"\b(region|structure|roi|label)\b.*\bvalues?\b|ColHeaders|VSCALING", re.I)
 _WHOLE = {"volume": "brain", "thi": "cortex", "fa": "lesion", "md": "lesion"}  # by measure
-_MOST_BYTES = 10_000_000
 
 
 def number_in(folder: Path) -> str | None:
@@ -27,16 +20,16 @@ def number_in(folder: Path) -> str | None:
         return None
     if (folder / ".number").exists():
         file = folder / "number.txt"
-    if not file.is_file() or file.stat().st_size > _MOST_BYTES:
+    if not file.is_file() or file.stat().st_size > printed.MOST_BYTES:
         return None
-    text = file.read_text("utf-8-sig", "replace").replace("\0", "")  # as in UTF-16
+    text = printed.text_of(file)
     if not _ANY_NUMBER.search(text):
         raise InputError(
             f"{file}: It holds no number. Have the command print a number or a table, or write "
             "its files into {out}."
         )
-    numbers = [_NUMBER.fullmatch(line.strip()) for line in text.strip().splitlines()]
-    if not numbers or not numbers[-1] or _TABLE.search(text):
+    numbers = [printed.NUMBER.fullmatch(line.strip()) for line in text.strip().splitlines()]
+    if not numbers or not numbers[-1] or printed.TABLE.search(text):
         return None
     if any(numbers[:-1]):
         raise InputError(

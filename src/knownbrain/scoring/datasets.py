@@ -16,7 +16,7 @@ from knownbrain.results.manifest import read_manifest
 from knownbrain.results.studies import TEMPLATE, Layout
 from knownbrain.results.truth import Truth, read_truth
 
-_BIDS = re.compile(r"sub-?0*(\d+)(?:[\W_]*ses-?0*(\d+))?", re.I)
+_BIDS = re.compile(r"sub[-._]?0*(\d+)(?:[\W_]*ses[-._]?0*(\d+))?", re.I)
 _DATE = re.compile(r"(?:19|20)\d\d[-_.]\d\d[-_.]\d\d")
 _NUMBER = re.compile(r"(?<![\d.])\d+(?!\d)")
 # Numbers in tools' file names that are of no scan.

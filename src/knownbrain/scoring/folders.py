@@ -19,7 +19,7 @@ _OTHER_NAMES = re.compile(
 )
 _TEXTS = (".csv", ".tsv", ".txt", ".dat", ".table")
 _TABLES = (*_TEXTS, ".stats", ".xlsx", ".xls", ".ods", ".xml")
-_LOGS = ("stdout.txt", "stderr.txt")
+_LOGS = ("stdout.txt", "stderr.txt", "number.txt")
 _PRINTED = re.compile(r"^(\w+[,;\t ])?region[,;\t ](measure[,;\t ])?value\b", re.I | re.M)
 _HEAD_BYTES, _LOG_BYTES = 2048, 1_000_000
 _LONG = re.compile(r"\.long\.([^/\\]+)")

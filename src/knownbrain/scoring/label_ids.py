@@ -19,6 +19,7 @@ _STRUCTURES = (
 _WHOLE = {"wm", "ventricles", "cerebellum", "brainstem"}  # label sets differ in what has a side
 # What FreeSurfer's volumes divide in several ways, and the ids of its undivided halves.
 _DIVIDED = {"cortex": (3, 42), "wm": (2, 41), "thalamus": (10, 49)}
+_CSF = 24
 _LEAST_SAME, _LEAST_RENUMBERED = 0.6, 0.2
 
 
@@ -99,19 +100,23 @@ def _by_name(
 
 def _coarser(true: np.ndarray, names: Mapping[int, str], found: np.ndarray) -> Matched:
     """Where only one has parcels, or they have different ones, both lose them."""
-    own, other, whole, merged = _present(true), _present(found), dict[int, int](), []
+    own, other, whole, changes = _present(true), _present(found), dict[int, int](), []
     for group, halves in _DIVIDED.items():
-        parts = {n for n in FREESURFER.group(group) if n >= 1000}
+        ids = FREESURFER.group(group)
+        parts = {n for n in ids if n >= 1000}
         a, b = own & parts, other & parts
-        if len(a & b) < 0.5 * max(len(a), len(b)):
+        if own & ids and other & ids and len(a & b) < 0.5 * max(len(a), len(b)):
             whole |= {n: halves[_side(FREESURFER, n) == "right"] for n in parts}
-            merged.append(group)
-    if not merged:
+            changes.append(f"with the {group} undivided, since its parcels differ")
+    names = {**{n: FREESURFER.labels[n].name for n in whole.values()}, **names}
+    least, most = sorted(np.count_nonzero(data == _CSF) for data in (true, found))
+    if 0 < 10 * least < most:
+        whole[_CSF] = 0
+        changes.append("without CSF, which is a small label in one and all outer CSF in the other")
+    if not changes:
         return Matched(true, found, names)
-    halves_named = {n: FREESURFER.labels[n].name for n in whole.values()}
     true, found = (_renumbered(data, whole, keep=True) for data in (true, found))
-    how = f"compared with the {' and '.join(merged)} undivided, since their parcels differ"
-    return Matched(true, found, {**halves_named, **names}, how)
+    return Matched(true, found, names, f"compared {', and '.join(changes)}")
 
 
 def _side(atlas: Atlas, n: int) -> str:

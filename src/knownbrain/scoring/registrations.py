@@ -17,14 +17,13 @@ from knownbrain.formats.matrices import read_matrix
 from knownbrain.formats.transforms import is_transform_file
 
 _VOLUME = r".*\.(nii|nii\.gz|mgz|mha|mhd|nrrd)"
-_NAMED_FIELD = re.compile(rf"(?!.*(warped|prob)).*(forward|warp|field){_VOLUME}", re.I)
-_INVERSE = re.compile(r"backward|inv|^iy_", re.I)
+_NAMED_FIELD = re.compile(rf"(?!.*(warped|prob)).*(forward|warp|(?<!sub)field){_VOLUME}", re.I)
+_INVERSE = re.compile(r"backward|inv(?!ivo)|^iy_", re.I)
 _WHOLE = re.compile(r"forward\.nii(\.gz)?")
 _FOUND_FIELD = re.compile(rf"(?!.*warped).*(forward|warp|field|disp|def){_VOLUME}", re.I)
 _FOUND_MATRIX = re.compile(r".*(aff|rigid|aladin).*", re.I)
-_OTHER_ANSWER = re.compile(r"(labels|detected|image)\.nii(\.gz)?|measured\.\w+")
-# A run may print its answer: a number, or a table under a heading.
-_PRINTED_ANSWER = re.compile(rb"\s*([-+.\deE]+\s*%?\s*$|.*\b(region|structure)\b.*\bvalue\b)", re.I)
+_OTHER_ANSWER = re.compile(r"(labels|detected|image)\.nii(\.gz)?")
+_TO_A_TEMPLATE = re.compile(r"template|prior|mni", re.I)
 # A folder's registration is the first of these that it has.
 _FORWARD, _ANTS_WARP, _COMPOSITE, _FIELD, _POSITIONS, _CONTROL_POINTS, _LINEAR = range(7)
 
@@ -103,6 +102,12 @@ def has_usual_name(path: Path) -> bool:
     best, has_answers = _survey(folder, files)
     # Other tools register on the way to their answer, and leave the transform beside it.
     return rank == best and (rank == _ANTS_WARP or not has_answers)
+
+
+def is_by_product(path: Path) -> bool:
+    """Whether a transform that was found beside a table or a printed answer only led to that."""
+    rank = _rank(path)
+    return rank != _FORWARD and (rank != _ANTS_WARP or bool(_TO_A_TEMPLATE.search(path.name)))
 
 
 def takes_matrix(path: Path) -> bool:
@@ -190,11 +195,4 @@ def _survey(folder: Path, stamps: frozenset[tuple[str, int]]) -> tuple[int | Non
     """The best rank in a folder, and whether it holds answers of other kinds."""
     files = [folder / name for name, _ in stamps if not name.startswith(".")]
     ranks = [rank for rank in map(_rank, files) if rank is not None]
-    return min(ranks, default=None), any(map(_is_other_answer, files))
-
-
-def _is_other_answer(path: Path) -> bool:
-    if path.name != "stdout.txt":
-        return bool(_OTHER_ANSWER.fullmatch(path.name))
-    with path.open("rb") as file:
-        return bool(_PRINTED_ANSWER.match(file.read(4096)))
+    return min(ranks, default=None), any(_OTHER_ANSWER.fullmatch(own.name) for own in files)

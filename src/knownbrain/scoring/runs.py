@@ -14,8 +14,8 @@ from knownbrain.core.errors import InputError, blame
 from knownbrain.core.locks import claim
 from knownbrain.core.notices import notify, progress
 from knownbrain.formats.writing import explaining_write_errors
-from knownbrain.scoring import bare_numbers
-from knownbrain.scoring.answers import Answers
+from knownbrain.scoring import bare_numbers, printed
+from knownbrain.scoring.answers import Answers, known_files
 from knownbrain.scoring.datasets import Dataset, Entry
 from knownbrain.scoring.names import file_name
 from knownbrain.scoring.running import Job, clear_drafts, jobs_of, run_job
@@ -81,6 +81,7 @@ class _Tool:
     region: str | None
     answered: int = field(default=0, init=False)
     _ended: int = field(default=0, init=False)
+    _told_of_print: bool = field(default=False, init=False)
     _told_of_region: bool = field(default=False, init=False)
 
     @property
@@ -146,6 +147,7 @@ class _Tool:
         if (number := bare_numbers.number_in(folder)) is not None:
             self._name_number(folder, number)
         self.answers.add(self.name, folder, entry)
+        self._tell_of_print(folder)
         values = self.answers.values.get(self.name)
         if not (
             (values and values.spellings)
@@ -153,6 +155,18 @@ class _Tool:
             or any(tool == self.name for tool, _ in self.answers.thickness)
         ):
             raise InputError(f"{folder}: It holds no measurement. See its stdout.txt.")
+
+    def _tell_of_print(self, folder: Path) -> None:
+        if self._told_of_print or not printed.holds_answer(folder / "stdout.txt"):
+            return
+        read = [path.name for path in known_files(folder)]
+        if not {"measured.txt", "stdout.txt"} & set(read):
+            self._told_of_print = True
+            notify(
+                f"{self.name}: What it printed is not scored, since it wrote {read[0]} into "
+                "{out}. To score that instead, have it keep its files elsewhere.",
+                routine=False,
+            )
 
     def _name_number(self, folder: Path, number: str) -> None:
         if self.measure is None:

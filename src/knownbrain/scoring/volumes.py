@@ -8,7 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from knownbrain.anatomy.atlas import TISSUE_LABELS, Tissue
+from knownbrain.anatomy.atlas import BRAIN, TISSUE_LABELS, Tissue
+from knownbrain.anatomy.segmentation import some
+from knownbrain.anatomy.tissue_order import MOST_TISSUE_ID
 from knownbrain.core.errors import InputError, blame
 from knownbrain.core.notices import hushed, notify
 from knownbrain.core.volumes import Labels
@@ -34,6 +36,7 @@ _TRUE_FILES = {
     "detected": ("lesion",),
     "image": ("image",),
 }
+_LEAST_OF_BRAIN = 0.2
 _NAMES = {
     "detected": r"detect|lesion",
     "labels": r"label|seg|^p0",
@@ -46,7 +49,7 @@ def kind_of(path: Path) -> str | None:
     if is_transform(path):
         return "field"
     name = path.name.lower()
-    if re.search("backward|inv|warped|prob", name):
+    if re.search("backward|inv(?!ivo)|warped|prob", name):
         return None
     return next((kind for kind, words in _NAMES.items() if re.search(words, name)), None)
 
@@ -67,12 +70,15 @@ def _matched_labels(
     with suppress(InputError), hushed():
         atlas = found.segmentation(scan if scan and scan.grid.matches(true.grid) else None).atlas
     own, tissues = found.labels.data, entry.file("tissues.nii.gz")
-    if atlas and atlas.zero_is_fixed and tissues:
+    are_tissues = true.data.max() <= MOST_TISSUE_ID and "gm" in names.values()
+    if atlas and tissues and (atlas.zero_is_fixed or are_tissues):
         classes = load_labels(tissues).data
         # Tissue labels may lack the CSF that was added around them, which is not the tool's fault.
         if true.data.max() <= max(Tissue):
             classes = classes * (true.data > 0)
-        if not np.array_equal(classes, true.data) or atlas.labels != TISSUE_LABELS.labels:
+        if np.count_nonzero(own) < _LEAST_OF_BRAIN * np.isin(classes, BRAIN).sum():
+            atlas = None  # a few structures that count from 1
+        elif not np.array_equal(classes, true.data) or atlas.labels != TISSUE_LABELS.labels:
             return label_ids.as_tissues(classes, own, atlas)
     return label_ids.matched(true.data, names, own, atlas)
 
@@ -91,6 +97,9 @@ def of_labels(entry: Entry, path: Path, names: dict[int, str]) -> Iterator[Findi
     distances = {n: overlap.surface_distance(true == n, own == n, spacing) for n in scores}
     if not any(scores.values()):
         raise InputError("None of its labels overlaps the true one. Does it use the same ids?")
+    if lacking := [names[n] for n in scores if np.isnan(distances[n])]:
+        text = f"{path.name} lacks {some(lacking)}, whose Dice of 0 counts in the mean."
+        notify(text, routine=len(lacking) < 0.25 * len(scores))
     for measure, values in (("dice", scores), ("surface_distance_mm", distances)):
         yield LABELS, measure, float(np.nanmean(list(values.values())))
         yield from ((names.get(n, str(n)), measure, value) for n, value in values.items())

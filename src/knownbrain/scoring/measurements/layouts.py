@@ -212,6 +212,14 @@ def scans_of(
     cells = [""] * len(layout.rows) if place is None else layout.column(place)
     used = set() if place is None else {place}
     numbered = place is not None and _may_be_index(layout, place)
+    if place is not None and not numbered and _may_count_rows(layout, roles, place):
+        if len(given) == len(cells):
+            return list(given), used
+        notify(
+            f"{name}: The numbers {cells[0]} to {cells[-1]} are taken for the scans' ids. If they "
+            "only count, name the scans in their order with --scans. If not, head them 'scan'.",
+            routine=False,
+        )
     if "region" in roles and not numbered:
         return cells, used
     if numbered and not _counts_rows(layout, cells):
@@ -272,6 +280,14 @@ def _may_be_index(layout: Layout, place: int) -> bool:
     unnamed = _INDEX.fullmatch(heading_key(heading)) and not layout.transposed
     counts = all(map(_COUNT.fullmatch, layout.column(place)))
     return counts and bool(unnamed or STATS2TABLE.fullmatch(heading))
+
+
+def _may_count_rows(layout: Layout, roles: dict[str, int], place: int) -> bool:
+    """Whether a column runs 0, 1, 2 under a heading that does not say that they are scans."""
+    cells = layout.column(place)
+    stated = place in roles.values() and _key(layout.header[place]) != "id"
+    counts = len(cells) > 1 and all(map(_COUNT.fullmatch, cells))
+    return counts and not stated and "region" not in roles and _counts_rows(layout, cells)
 
 
 def _counts_rows(layout: Layout, cells: list[str]) -> bool:
