@@ -37,6 +37,7 @@ bench: .venv/ready
 	.venv/bin/python -m pip install --quiet disptools
 	.venv/bin/python benchmarks/matching.py
 	.venv/bin/python benchmarks/with_ants.py
+	.venv/bin/python benchmarks/transforms.py
 
 .venv/ready: EXTRAS = [dev]
 .venv/ready .venv-demo/ready: pyproject.toml
