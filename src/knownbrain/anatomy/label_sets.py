@@ -28,27 +28,27 @@ def recognise(
         scan: The intensities of the same voxels, which help to tell the order of tissues.
     """
     tissues = ids.max() <= MOST_TISSUE_ID and np.isin(OURS, ids).all()
-    if tissues:
-        atlas = tissue_atlas(Layers.of(data, scan), ids[1:].tolist())
-        return atlas or (parcellation(ids, counts) if ids.max() > max(Tissue) else None)
-    return TISSUE_LABELS if ids.max() <= max(Tissue) else parcellation(ids, counts)
+    atlas = tissue_atlas(Layers.of(data, scan), ids[1:].tolist()) if tissues else None
+    if ids.max() > max(Tissue):
+        return atlas or parcellation(ids[1:], counts[1:])
+    return atlas if tissues else TISSUE_LABELS
 
 
 def parcellation(ids: np.ndarray, counts: np.ndarray) -> Atlas | None:
-    """The set of anatomical labels that has these ids in such amounts, or None."""
+    """The set of anatomical labels that has these ids, without 0, in such amounts, or None."""
 
     def voxels(some: Iterable[int]) -> int:
         return int(counts[np.isin(ids, list(some))].sum())
 
     for atlas in (MUSE, NEUROMORPHOMETRICS, FREESURFER):
-        if voxels(atlas.labels) < KNOWN_FRACTION * counts[1:].sum():
+        if voxels(atlas.labels) < KNOWN_FRACTION * counts.sum():
             continue
         white = sorted(atlas.group("wm"), key=lambda n: -voxels([n]) if n in ids else 0)
         # A few large labels: MUSE has eight for the lobes. wmparc is known by its other ids.
         if voxels(white[:8]) > _LEAST_WHITE * voxels(atlas.group("brain")):
             return atlas
     known = voxels(RECON_ALL_IDS) + voxels(n for n in FREESURFER.labels if _is_telling(n))
-    return FREESURFER if known >= KNOWN_FRACTION * counts[1:].sum() else None
+    return FREESURFER if known >= KNOWN_FRACTION * counts.sum() else None
 
 
 def _is_telling(n: int) -> bool:

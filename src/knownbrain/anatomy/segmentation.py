@@ -132,7 +132,7 @@ def _tell_of_tissues(
         notify(f"By {basis}, its ids are {reading}. --label-table overrules that.")
     if atlas.title == TISSUE_LABELS.title and set(ids) >= set(OURS):
         order = tuple(next(n for n in OURS if atlas.labels[n].tissue == t) for t in OURS)
-        if Layers.of(segmentation.labels.data, None).rival(order):
+        if Layers.of(segmentation.labels.data, None).is_doubtful(order):
             notify(
                 f"Its id {order[0]} is read as CSF and {order[2]} as white matter, but the reverse "
                 "fits about as well. Say which is which with --label-table (id, name, class).",

@@ -101,11 +101,10 @@ class Layers:
             return OURS
         return best if self.exposure(best) < min(1, 2 * ours) else OURS
 
-    def rival(self, order: Order) -> Order | None:
-        """The order with CSF and white matter exchanged, if that fits about as well."""
+    def is_doubtful(self, order: Order) -> bool:
+        """Whether the order with CSF and white matter exchanged fits about as well."""
         own, other = self.exposure(order), self.exposure(order[::-1])
-        close = _WELL_WRAPPED < own < 1 and other < _BETTER * own
-        return order[::-1] if close else None
+        return _WELL_WRAPPED < own < 1 and other < _BETTER * own
 
     def size(self, n: int) -> float:
         """Of an id, as a fraction of all that is labelled."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperCommand
@@ -16,6 +16,7 @@ from knownbrain.core.locks import claim
 from knownbrain.core.notices import log
 from knownbrain.core.text import parse_number
 from knownbrain.core.threads import use_threads
+from knownbrain.formats.convention_names import Convention as Convention
 
 if TYPE_CHECKING:
     from knownbrain.results.result import Result
@@ -26,19 +27,6 @@ Force = Annotated[bool, typer.Option("--force", help="Replace an earlier output.
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
-Convention = Literal[
-    "itk",
-    "fsl-relative",
-    "fsl-absolute",
-    "mrtrix",
-    "mrtrix-deformation",
-    "itk-absolute",
-    "voxel-relative",
-    "voxel-absolute",
-    "greedy",
-    "niftyreg",
-    "spm",
-]
 _LISTS = ("--fields", "--scans", "--population", "--warp", "--measured")
 _output: ContextVar[Any] = ContextVar("output", default=None)
 

@@ -7,11 +7,7 @@ import numpy as np
 
 from knownbrain.core.grid import Grid
 from knownbrain.core.itk import LPS_TO_RAS
-
-Writable = Literal["itk", "fsl-relative", "fsl-absolute", "mrtrix", "mrtrix-deformation"]
-Convention = Literal[
-    Writable, "itk-absolute", "voxel-relative", "voxel-absolute", "greedy", "niftyreg", "spm"
-]
+from knownbrain.formats.convention_names import Convention as Convention, Writable as Writable
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from knownbrain.scoring.tables import Quality
 from knownbrain.scoring.values import Values
 
 _VOLUME = re.compile(r".*\.(nii|nii\.gz|mgz|mha|nrrd)", re.I)
-_OWN_NAMES = re.compile(r"(labels|detected|image)\.nii(\.gz)?")
 
 
 class Answers:
@@ -68,8 +67,8 @@ class Answers:
         return counts
 
     def _known_in(self, folder: Path) -> list[Path]:
-        known = list(known_files(folder))
         files = folders.files_in(folder)
+        known = list(_known_among(files))
         passed = (path.name for path in set(files) - set(known) if fields.has_usual_name(path))
         if others := [*folders.unread_tables(files, known), *sorted(set(passed))]:
             text = f"Files that are read only if they are named: {some(others)}."
@@ -116,11 +115,14 @@ class Answers:
 
 
 def known_files(folder: Path) -> Iterator[Path]:
-    files = folders.files_in(folder)
+    return _known_among(folders.files_in(folder))
+
+
+def _known_among(files: list[Path]) -> Iterator[Path]:
     tables, transforms = folders.tables_among(files), set(filter(fields.has_usual_name, files))
     if transforms and (tables or any(map(printed.holds_answer, files))):
         transforms = {path for path in transforms if not is_by_product(path)}
     for path in files:
         wanted = path in tables or path in transforms
-        if wanted or folders.is_shared_map(path) or _OWN_NAMES.fullmatch(path.name):
+        if wanted or folders.is_shared_map(path) or folders.VOLUME_NAMES.fullmatch(path.name):
             yield path

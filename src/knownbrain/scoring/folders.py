@@ -17,6 +17,8 @@ _OTHER_NAMES = re.compile(
     r"(.*[_-])?(samseg\.csv|report\.sienax?)|.*brainvols\.csv|cat(ROIs?)?_(?!avg_).*\.xml"
     r"|result-(thick|vol)\.csv|measured\.(tsv|csv|txt|xlsx)"
 )
+#: The answers that are volumes, other than registrations.
+VOLUME_NAMES = re.compile(r"(labels|detected|image)\.nii(\.gz)?")
 _TEXTS = (".csv", ".tsv", ".txt", ".dat", ".table")
 _TABLES = (*_TEXTS, ".stats", ".xlsx", ".xls", ".ods", ".xml")
 _LOGS = ("stdout.txt", "stderr.txt", "number.txt")

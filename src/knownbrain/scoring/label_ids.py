@@ -41,21 +41,20 @@ def matched(
     Raises:
         InputError: The tool numbers its labels in another way, and nothing says how.
     """
-    ids, counts = np.unique(true[true > 0], return_counts=True)
-    known = parcellation(np.r_[0, ids], np.r_[0, counts])
+    known = parcellation(*np.unique(true[true > 0], return_counts=True))
     is_table = atlas is not None and atlas.title.endswith(".tsv")
     if atlas and is_table and (by_name := _by_name(true, names, found, atlas)):
         return by_name
     if atlas and known and atlas.title == known.title:
         return _coarser(true, names, found) if known is FREESURFER else Matched(true, found, names)
-    if atlas and known and _are_renumbered(true, found):
+    if not _are_renumbered(true, found):
+        return Matched(true, found, names)
+    if atlas and known:
         return _by_structure(true, known, found, atlas)
-    if _are_renumbered(true, found):
-        raise InputError(
-            "Its labels have other ids than the true ones. Put a dseg.tsv (index, name) beside "
-            "it, with the regions' names as truth.tsv has them, or use the true ids."
-        )
-    return Matched(true, found, names)
+    raise InputError(
+        "Its labels have other ids than the true ones. Put a dseg.tsv (index, name) beside "
+        "it, with the regions' names as truth.tsv has them, or use the true ids."
+    )
 
 
 def as_tissues(true: np.ndarray, found: np.ndarray, atlas: Atlas) -> Matched:

@@ -15,6 +15,7 @@ from knownbrain.formats.field_headers import stated_by
 from knownbrain.formats.itk_records import holds_transform
 from knownbrain.formats.matrices import read_matrix
 from knownbrain.formats.transforms import is_transform_file
+from knownbrain.scoring.folders import VOLUME_NAMES
 
 _VOLUME = r".*\.(nii|nii\.gz|mgz|mha|mhd|nrrd)"
 _NAMED_FIELD = re.compile(rf"(?!.*(warped|prob)).*(forward|warp|(?<!sub)field){_VOLUME}", re.I)
@@ -22,7 +23,6 @@ _INVERSE = re.compile(r"backward|inv(?!ivo)|^iy_", re.I)
 _WHOLE = re.compile(r"forward\.nii(\.gz)?")
 _FOUND_FIELD = re.compile(rf"(?!.*warped).*(forward|warp|field|disp|def){_VOLUME}", re.I)
 _FOUND_MATRIX = re.compile(r".*(aff|rigid|aladin).*", re.I)
-_OTHER_ANSWER = re.compile(r"(labels|detected|image)\.nii(\.gz)?")
 _TO_A_TEMPLATE = re.compile(r"template|prior|mni", re.I)
 # A folder's registration is the first of these that it has.
 _FORWARD, _ANTS_WARP, _COMPOSITE, _FIELD, _POSITIONS, _CONTROL_POINTS, _LINEAR = range(7)
@@ -195,4 +195,4 @@ def _survey(folder: Path, stamps: frozenset[tuple[str, int]]) -> tuple[int | Non
     """The best rank in a folder, and whether it holds answers of other kinds."""
     files = [folder / name for name, _ in stamps if not name.startswith(".")]
     ranks = [rank for rank in map(_rank, files) if rank is not None]
-    return min(ranks, default=None), any(_OTHER_ANSWER.fullmatch(own.name) for own in files)
+    return min(ranks, default=None), any(VOLUME_NAMES.fullmatch(own.name) for own in files)

@@ -10,7 +10,7 @@ from knownbrain.core.errors import InputError
 from knownbrain.core.notices import hushed, notify
 from knownbrain.core.volumes import Image, Labels
 from knownbrain.formats.volumes import VolumeSource
-from knownbrain.simulate.labelling import Labelling, LabelTable, refuse_lone_table
+from knownbrain.simulate.labelling import Labelling, LabelTable, load_labelling
 from knownbrain.simulate.misalignment import FitCheck
 
 _FREESURFER_WHITE = (2, 41)
@@ -20,12 +20,8 @@ def template_labels(
     seg: VolumeSource | None, label_table: LabelTable, scan: Image, image: object
 ) -> tuple[Labels | None, Atlas | None]:
     """Labels on the grid of a template that came from `image`, and what they mean if known."""
-    if seg is None:
-        refuse_lone_table(label_table)
-        return None, None
-    check = FitCheck(scan, image, "warn", loose=True)
-    labelling = Labelling.read(seg, label_table).on_scan(scan, check)
-    return labelling.labels, known_atlas(labelling, scan)
+    labelling = load_labelling(seg, label_table, FitCheck(scan, image, "warn", loose=True))
+    return (labelling.labels, known_atlas(labelling, scan)) if labelling else (None, None)
 
 
 def known_atlas(labelling: Labelling, scan: Image | None = None) -> Atlas | None:

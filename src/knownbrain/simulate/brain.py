@@ -28,7 +28,7 @@ from knownbrain.simulate.fractions import (
     tissue_labels,
     with_rim,
 )
-from knownbrain.simulate.labelling import Labelling, LabelTable, fitted_mask, refuse_lone_table
+from knownbrain.simulate.labelling import Labelling, fitted_mask
 from knownbrain.simulate.misalignment import FitCheck
 from knownbrain.simulate.reacquisition import Reacquisition, denoised
 
@@ -91,15 +91,6 @@ class Brain:
     def volumes_mm3(self) -> dict[str, float]:
         tissue = self.blend.fractions[1:].sum(dtype=float) * self.blend.grid.voxel_volume
         return {"cortex": sum(s.pial.volume - s.white.volume for s in self.sides), "brain": tissue}
-
-
-def load_labelling(
-    seg: VolumeSource | None, label_table: LabelTable, check: FitCheck
-) -> Labelling | None:
-    if seg is None:
-        refuse_lone_table(label_table)
-        return None
-    return Labelling.read(seg, label_table).on_scan(check.scan, check)
 
 
 def _check_cover(name: str, mask: np.ndarray, cerebrum: np.ndarray) -> None:

@@ -37,12 +37,13 @@ def load_fractions(
 ) -> np.ndarray:
     """On the scan's grid, and in our order, which the maps themselves and the scan tell."""
     fractions = _on_grid(sources, scan.grid, None)
-    if check:
-        labels = Labels(tissue_labels(fractions), scan.grid)
-        if (matrix := check.labels(labels, describe(sources[1]))) is not None:
-            with hushed():
-                fractions = _on_grid(sources, scan.grid, matrix)
-    if (order := Layers.of(tissue_labels(fractions), scan.data).best_order()) == OURS:
+    tissues = tissue_labels(fractions)
+    matrix = check.labels(Labels(tissues, scan.grid), describe(sources[1])) if check else None
+    if matrix is not None:
+        with hushed():
+            fractions = _on_grid(sources, scan.grid, matrix)
+        tissues = tissue_labels(fractions)
+    if (order := Layers.of(tissues, scan.data).best_order()) == OURS:
         return fractions
     csf, gm, wm = (describe(sources[n - 1]) for n in order)
     notify(

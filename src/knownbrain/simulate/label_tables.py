@@ -92,7 +92,7 @@ def table_beside(source: object, labels: Labels) -> tuple[Atlas | None, Path | N
     if not (paths := list(tables_beside(source))):
         return None, None
     ids, counts = np.unique(labels.data[labels.data > 0], return_counts=True)
-    known = parcellation(np.r_[0, ids], np.r_[0, counts])
+    known = parcellation(ids, counts)
 
     def covers(some: Iterable[int]) -> bool:
         return bool(counts[np.isin(ids, list(some))].sum() >= KNOWN_FRACTION * counts.sum())

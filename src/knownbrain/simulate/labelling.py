@@ -77,6 +77,16 @@ class Labelling:
             return self.segmentation().tissues()
 
 
+def load_labelling(
+    seg: VolumeSource | None, label_table: LabelTable, check: FitCheck
+) -> Labelling | None:
+    """The labels on the grid of the check's scan, if any were given."""
+    if seg is None:
+        refuse_lone_table(label_table)
+        return None
+    return Labelling.read(seg, label_table).on_scan(check.scan, check)
+
+
 def refuse_lone_table(table: object) -> None:
     if table is not None:
         raise InputError("A label table describes the labels of --seg. Give those too.")

@@ -1,7 +1,7 @@
 """Solving a prescription at each of its times, with any model of atrophy."""
 
 from collections.abc import Callable, Collection, Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -54,7 +54,7 @@ def solve_series(
     for n, time in enumerate(times, first):
         with prescription.explaining_bare_rates():
             loss = next(losses)
-            with nullcontext() if times == [1] else blame(f"At time {time:g}"):
+            with _at(time, times):
                 point = take(n, time, solve(loss), loss, exact=scheme == "exact", spool=spool)
         yield point, loss
 
@@ -63,9 +63,13 @@ def check_deliverable(times: list[float], prescription: Prescription, medium: Me
     """Refuse what every model would refuse before it solves."""
     compartments, losses = Compartments(medium), prescription.losses(times)
     for time, loss in zip(times, _deliverable(losses, medium, "exact"), strict=True):
-        when = nullcontext() if times == [1] else blame(f"At time {time:g}")
-        with prescription.explaining_bare_rates(), when:
+        with prescription.explaining_bare_rates(), _at(time, times):
             compartments.check(loss)
+
+
+def _at(time: float, times: list[float]) -> AbstractContextManager[None]:
+    """Name the time in an error, unless the user gave none."""
+    return nullcontext() if times == [1] else blame(f"At time {time:g}")
 
 
 def _deliverable(

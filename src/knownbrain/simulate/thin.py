@@ -24,7 +24,7 @@ from knownbrain.formats.volumes import VolumeSource, load_image
 from knownbrain.results.manifest import make_manifest
 from knownbrain.results.result import Result, Scans
 from knownbrain.results.thinning import Region
-from knownbrain.simulate.brain import Brain, load_labelling
+from knownbrain.simulate.brain import Brain
 from knownbrain.simulate.choices import Misaligned
 from knownbrain.simulate.cortices import (
     MOST_THINNING_MM,
@@ -34,6 +34,7 @@ from knownbrain.simulate.cortices import (
     load_hemispheres,
 )
 from knownbrain.simulate.fractions import Fractions, as_triple
+from knownbrain.simulate.labelling import load_labelling
 from knownbrain.simulate.levels import Levels
 from knownbrain.simulate.looks import Renderer, as_look, files_of, qualified
 from knownbrain.simulate.misalignment import FitCheck

@@ -20,7 +20,6 @@ from knownbrain.formats.subjects import SubjectFolder
 from knownbrain.formats.volumes import load_image
 from knownbrain.formats.warps import is_registration
 from knownbrain.simulate.acquisition import Acquisition
-from knownbrain.simulate.brain import load_labelling
 from knownbrain.simulate.choices import Misaligned
 from knownbrain.simulate.cortices import find_cortex, load_hemispheres
 from knownbrain.simulate.fractions import load_fractions
@@ -28,7 +27,7 @@ from knownbrain.simulate.inputs import (
     Subject as Anatomy,
     load_subject,
 )
-from knownbrain.simulate.labelling import fitted_mask, refuse_lone_table
+from knownbrain.simulate.labelling import fitted_mask, load_labelling, refuse_lone_table
 from knownbrain.simulate.like import Like, observed_change
 from knownbrain.simulate.looks import as_look
 from knownbrain.simulate.mechanics import Mechanics, build_medium
