@@ -5,12 +5,16 @@ import json
 import pickle
 import shutil
 import tempfile
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import knownbrain as kb
+from knownbrain.reports.figures import panels
 from knownbrain.scoring.scorecard import load_scorecard
+from knownbrain.scoring.sections import Section
 
 
 @pytest.fixture(scope="module")
@@ -33,9 +37,39 @@ def test_a_saved_scorecard_is_read_back_whole(card, tmp_path):
         assert getattr(loaded, name) == [pytest.approx(row) for row in getattr(card, name)]
     assert loaded.manifest["measures"]["volume_loss"]["unit"] == "fraction"
     second = loaded.save(tmp_path / "second", report=False)
-    assert {p.name: p.read_bytes() for p in first.iterdir()} == {
-        p.name: p.read_bytes() for p in second.iterdir()
-    }
+    assert contents(first) == contents(second)
+
+
+def contents(folder):
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+def draw_drift(rows):
+    figure, axes = panels(1, 1)
+    axes[0, 0].plot([row["drift"] for row in rows], label="$脑 \\oops$")
+    figure.legend()
+    return figure
+
+
+def test_a_section_is_saved_in_every_form_and_read_back(card, tmp_path):
+    columns = {"tool": "Tool", "n": "n", "drift": "Drift, %", "drift_low": "", "drift_high": ""}
+    cells = [("=a|b_", np.int64(3), np.float32(-0.5), -1.0, 0.25), ("007", 1, np.nan, None, None)]
+    rows = [dict(zip(columns, own, strict=True)) for own in cells]
+    section = Section("drift", "Drift", ["It <drifts>."], columns, rows, draw_drift)
+    out = replace(card, sections=[section]).save(tmp_path / "out")
+    assert "| =a\\|b\\_ | 3 | -0.500 (-1.00 to 0.250) |" in (out / "tables/drift.md").read_text()
+    assert r"007 & 1 & n/a \\" in (out / "tables/drift.tex").read_text()
+    assert (out / "figures/drift.pdf").read_bytes().startswith(b"%PDF")
+    assert "It &lt;drifts&gt;." in (out / "report.html").read_text()
+    assert kb.load_result(out).sections == [replace(section, draw=None)]
+    card.save(out, force=True, report=False)
+    assert not (out / "figures").exists()
+
+
+@pytest.mark.parametrize("name", ["scores", "../up", "Drift", "agreement_brain"])
+def test_a_section_cannot_take_the_place_of_another_file(name):
+    with pytest.raises(kb.InputError, match="cannot be called"):
+        Section(name, "A title")
 
 
 def test_a_damaged_scorecard_is_refused(card, folder, tmp_path):

@@ -13,7 +13,7 @@ import numpy as np
 
 from knownbrain.reports.pictures import data_uri
 
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31", "#7b52ab")
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31", "#7b52ab")
 _GREY = "#808080"  # legible on a light page and on a dark one
 _INCHES = (5.6, 2.9)
 _MARGINS = {"left": 0.14, "right": 0.98, "bottom": 0.17, "top": 0.96}
@@ -50,7 +50,7 @@ class Chart:
     def colours(self) -> dict[str, str]:
         """By series."""
         names = list(self.order or self.series)
-        return {name: _COLOURS[names.index(name) % len(_COLOURS)] for name in self.series}
+        return {name: COLOURS[names.index(name) % len(COLOURS)] for name in self.series}
 
     def draw(self, axes: Any, title: str = "") -> None:
         """With a title comes a legend."""
@@ -64,15 +64,15 @@ class Chart:
         for name, xy in self.guides:
             axes.plot(*xy.T, "--", color=colours.get(name, _GREY), linewidth=0.8)
         for axis, label in ((axes.xaxis, self.x_title), (axes.yaxis, self.y_title)):
-            axis.set_label_text(_drawable(label), **_AS_TYPED)
+            axis.set_label_text(drawable(label), **_AS_TYPED)
             axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
             axis.set_major_formatter(lambda value, _: f"{round(value, 14) + 0:g}")
         if title:
-            axes.set_title(_drawable(title), loc="left", **_AS_TYPED)
+            axes.set_title(drawable(title), loc="left", **_AS_TYPED)
             # The names come afterwards, as one that starts with _ would be left out.
             texts = axes.legend(lines, ["-"] * len(lines)).get_texts()
             for text, name in zip(texts, self.series, strict=True):
-                text.set(text=_drawable(name), **_AS_TYPED)
+                text.set(text=drawable(name), **_AS_TYPED)
 
     def picture(self) -> str:
         """A data URI of an SVG. It has no legend, since a page can show names in any script."""
@@ -100,7 +100,7 @@ class Chart:
         return data_uri("svg+xml", svg)
 
 
-def _drawable(text: str) -> str:
+def drawable(text: str) -> str:
     """A character that the font lacks would be an empty box and a warning, so it is escaped."""
     from matplotlib.font_manager import FontProperties, findfont, get_font
 

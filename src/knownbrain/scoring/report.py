@@ -42,7 +42,7 @@ def leading(card: Any) -> list[tuple[str, str]]:
     return (keys if len(keys) <= 4 and not named else named or keys)[:_MOST_PANELS]
 
 
-def page_of(card: Any) -> str:
+def page_of(card: Any, figures: dict[str, Any]) -> str:
     keys, rows = leading(card), grouped(card.scores, lambda row: (row["region"], row["measure"]))
     compared = ("all labels", "lesion", "brain", *dict(keys))
     # One dot would say no more than its row in the table.
@@ -50,6 +50,8 @@ def page_of(card: Any) -> str:
     return pages.fill(
         "scorecard.html",
         units=_units(card),
+        sections=card.sections,
+        figures=figures,
         first=[row for key in keys for row in rows[key]],
         others=[r for r in card.scores if r["measure"] and (r["region"], r["measure"]) not in keys],
         silent=[row for row in card.scores if not row["measure"]],

@@ -3,7 +3,7 @@
 import csv
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -14,6 +14,7 @@ import numpy as np
 from knownbrain.anatomy.labels.segmentation import some
 from knownbrain.core.errors import InputError
 from knownbrain.formats.vertex_data import load_values, save_values
+from knownbrain.reports.figures import paper_style, printed
 from knownbrain.results.folder import result_folder
 from knownbrain.results.frames import as_dataframe, as_html
 from knownbrain.results.manifest import read_manifest, write_manifest
@@ -22,6 +23,7 @@ from knownbrain.scoring.datasets import Dataset
 from knownbrain.scoring.names import file_name
 from knownbrain.scoring.pairing import Pair
 from knownbrain.scoring.report import leading, page_of, scatter_figure
+from knownbrain.scoring.sections import Section
 from knownbrain.scoring.structures import region_key
 from knownbrain.scoring.surfaces import TMap
 from knownbrain.scoring.tables import (
@@ -47,6 +49,12 @@ _COLUMNS = {
 }
 _NAMES = ("tool", "other", "scan", "subject", "region")  # which may be any text, also n/a
 _TYPES = dict.fromkeys(("n", "missing", "subjects", "baselines", "n_per_arm", "label"), int)
+_READERS: dict[str, Callable[[str], Any]] = {
+    "str": lambda text: text.removeprefix("'"),
+    "float": float,
+    "int": int,
+    "bool": lambda text: text == "True",
+}
 _T_MAP = re.compile(r"([lr]h)\.t_([\w+-]+)_(\d+)\.shape\.gii")
 
 
@@ -76,6 +84,7 @@ class Scorecard(Output):
         quality: The mean Dice, field error and the like, of labels, displacement fields, lesion
             masks and images.
         comparisons: Wilcoxon tests between each two tools.
+        sections: The answers to further questions, each with a `name`, `sentences` and `rows`.
         manifest: The options, the inputs' checksums, the notices and the measures' units.
 
     Examples:
@@ -93,6 +102,7 @@ class Scorecard(Output):
     quality: ScoreRows
     comparisons: ScoreRows
     manifest: Mapping[str, Any]
+    sections: Sequence[Section] = ()
     _pairs: Sequence[Pair]
     _qualities: Sequence[Quality]
     _maps: Sequence[TMap]
@@ -101,6 +111,8 @@ class Scorecard(Output):
     def __post_init__(self) -> None:
         for name in ("scores", "quality", "comparisons"):
             object.__setattr__(self, name, ScoreRows(getattr(self, name), _COLUMNS[name]))
+        if len({own.name for own in self.sections}) < len(self.sections):
+            raise InputError("Two sections have the same name. Give each its own.")
 
     def __repr__(self) -> str:
         tools = [row["tool"] for row in (*self.scores, *self.quality)]
@@ -170,22 +182,36 @@ class Scorecard(Output):
         with result_folder(folder, self.manifest, force=force) as draft:
             for (name, header), rows in zip(_COLUMNS.items(), tables, strict=True):
                 if rows or name == "scores":
-                    cells = ([_short(row[column]) for column in header] for row in rows)
-                    write_table(draft / f"{name}.tsv", header, cells)
+                    _write_rows(draft / f"{name}.tsv", header, rows)
+            for section in (own for own in self.sections if own.rows):
+                _write_rows(draft / f"{section.name}.tsv", list(section.columns), section.rows)
+                section.table().save(draft / "tables")
             for name, own in maps.items():
                 save_values(own.t, draft / name)
             if report:
-                (draft / "report.html").write_text(page_of(self), "utf-8", "replace")
+                figures = {}
+                for part in (own for own in self.sections if own.draw and own.rows):
+                    with paper_style():
+                        figures[part.name] = printed(part.name, part.caption, part.draw(part.rows))  # type: ignore[misc]
+                    figures[part.name].save(draft / "figures")
+                (draft / "report.html").write_text(page_of(self, figures), "utf-8", "replace")
             record: dict[str, Any] = {
                 "t_maps": {
                     name: {"tool": m.tool, "subjects": m.subjects} for name, m in maps.items()
                 },
-                "files": sorted(p.name for p in draft.iterdir()),
+                "sections": [own.record for own in self.sections],
+                "files": sorted(
+                    p.relative_to(draft).as_posix() for p in draft.rglob("*") if p.is_file()
+                ),
             }
             if not (any(row["n"] for row in self.scores) or self._qualities or self._maps):
                 record["is_empty"] = True  # the next run may replace it without --force
             write_manifest({**self.manifest, **record}, draft)
         return Path(folder).expanduser().resolve()
+
+
+def _write_rows(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    write_table(path, columns, ([_short(row[column]) for column in columns] for row in rows))
 
 
 def _shown(value: Any) -> Any:
@@ -221,6 +247,7 @@ def load_scorecard(folder: str | os.PathLike[str]) -> Scorecard:
         quality=quality,
         comparisons=comparisons,
         manifest=manifest,
+        sections=[_read_section(path, own, manifest) for own in manifest.get("sections", ())],
         _pairs=[Pair(**_with_nan(row, "measured")) for row in pairs],
         _qualities=[Quality(**_with_nan(row, "value")) for row in qualities],
         _maps=list(_read_t_maps(path, manifest)),
@@ -228,17 +255,29 @@ def load_scorecard(folder: str | os.PathLike[str]) -> Scorecard:
     )
 
 
-def _read_rows(path: Path, columns: Sequence[str]) -> list[Row]:
+def _read_section(folder: Path, record: Mapping[str, Any], manifest: Mapping[str, Any]) -> Section:
+    def value(column: str, text: str) -> Any:
+        if (kind := record["types"][column]) == "str" and column in _NAMES:
+            return text.removeprefix("'")
+        return None if text == "n/a" else _READERS[kind](text)
+
+    file, columns = folder / f"{record['name']}.tsv", list(record["columns"])
+    rows = _read_rows(file, columns, value) if file.name in manifest["files"] else []
+    return Section.from_record(record, rows)
+
+
+def _read_rows(
+    path: Path, columns: Sequence[str], value: Callable[[str, str], Any] | None = None
+) -> list[Row]:
     """A column that an earlier version did not write is None."""
+    value = value or _value
     with (
         suppress(OSError, ValueError, TypeError, AttributeError, csv.Error),
         path.open(encoding="utf-8-sig", newline="") as file,
     ):
         reader = csv.DictReader(file, delimiter="\t")
         if set(columns[:5]) <= set(reader.fieldnames or ()):
-            return [
-                {name: _value(name, row.get(name, "n/a")) for name in columns} for row in reader
-            ]
+            return [{name: value(name, row.get(name, "n/a")) for name in columns} for row in reader]
     raise InputError(
         f"{path}: It is missing, or not as knownbrain wrote it. Restore it, or score again."
     )

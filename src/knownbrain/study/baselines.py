@@ -14,12 +14,12 @@ from knownbrain.formats.bids_names import Filter
 from knownbrain.runtime.notices import notify, progress
 from knownbrain.study.options import Baseline
 from knownbrain.study.sources import ReconSource, Search
-from knownbrain.study.values import File, Section
+from knownbrain.study.values import File, TomlTable
 
 _MOST_WARNINGS = 10
 
 
-class BidsFolder(Section):
+class BidsFolder(TomlTable):
     """Its other keys are entities."""
 
     model_config = ConfigDict(extra="allow")

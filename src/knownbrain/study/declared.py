@@ -12,7 +12,7 @@ from knownbrain.core.arguments import as_list
 from knownbrain.core.errors import InputError
 from knownbrain.core.options import FRACTION, INTEGER, NUMBER, Option, is_path
 from knownbrain.results.studies import bids_suffix
-from knownbrain.study.values import Numbers, Section, beside_the_study
+from knownbrain.study.values import Numbers, TomlTable, beside_the_study
 
 
 def section(
@@ -41,7 +41,7 @@ def section(
         fields[key] = kind, Field(default, validation_alias=AliasChoices(key, option.key))
     fields |= own or {}
     ordered: Any = {key: fields[key] for key in (*first, *fields)}
-    return create_model("Declared", __base__=Section, **ordered)
+    return create_model("Declared", __base__=TomlTable, **ordered)
 
 
 def stated(table: BaseModel | None, options: Iterable[Option]) -> Iterator[tuple[Option, Any]]:

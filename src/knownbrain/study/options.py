@@ -18,7 +18,7 @@ from knownbrain.core.errors import InputError
 from knownbrain.core.options import Given, only
 from knownbrain.recipes.options import OF_THE_TEMPLATE
 from knownbrain.study.declared import section, stated
-from knownbrain.study.values import File, Fractions, Numbers, Section
+from knownbrain.study.values import File, Fractions, Numbers, TomlTable
 
 #: The options that are of one person, and so belong to a baseline.
 PERSONAL = [
@@ -76,7 +76,7 @@ class Baseline(_Baseline):
         return [pair for pair in found if pair[1] is not None]
 
 
-class SphereSection(Section):
+class SphereSection(TomlTable):
     centre: tuple[float, float, float]
     radius: float = Field(gt=0)
     rate: Fractions
@@ -122,7 +122,7 @@ class VariabilitySection(_Variability):
         return Variability.from_keywords(self.model_dump(exclude_unset=True), landmarks=landmarks)
 
 
-class PathologySection(Section):
+class PathologySection(TomlTable):
     axial: Fractions
     radial: Fractions
     extent: int | float | str = "all"

@@ -19,13 +19,13 @@ from knownbrain.study.options import (
     ScannerSection,
     VariabilitySection,
 )
-from knownbrain.study.values import Rates, Section
+from knownbrain.study.values import Rates, TomlTable
 
 FILE_VERSION = 1
 _MOST_FAULTS = 12
 
 
-class Spec(Section):
+class Spec(TomlTable):
     version: int = Field(FILE_VERSION, ge=1)
     seed: int = Field(0, ge=0, strict=True)
     fields: bool = True  # False leaves the true fields out, which are most of the disk

@@ -21,7 +21,7 @@ from knownbrain.runtime.notices import notify
 _WIDE = 0.1
 
 
-class Section(BaseModel):
+class TomlTable(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
@@ -53,7 +53,7 @@ Fraction = Annotated[float, BeforeValidator(_fraction)]
 File = Annotated[Path, AfterValidator(beside_the_study)]
 
 
-class Numbers(Section):
+class Numbers(TomlTable):
     """One value, a normal or an even distribution, or values that subjects take in turn."""
 
     mean: float | None = None
