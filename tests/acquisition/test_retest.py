@@ -278,3 +278,15 @@ def test_a_study_under_a_preset_is_scored_by_its_fields(tmp_path, monkeypatch):
     kb.save_field(true, "tool/sub-01_ses-01/forward.nii.gz")
     biases = [row["bias"] for row in kb.score("study", measured="tool").scores]
     assert biases == pytest.approx([0] * len(biases), abs=1e-5)
+
+
+def test_the_baseline_may_have_a_noise_and_a_motion_of_its_own():
+    def images(**effects):
+        scanner = kb.Scanner(preset="retest", **effects)
+        return [scan.image.data for scan in simulate(scanner, loss=0, noise=0).scans]
+
+    good, bad = images(noise="2%"), images(noise="8%", motion=(2, 2))
+    mixed = images(noise="8%", motion=(2, 2), baseline_noise="2%", baseline_motion=(0, 0))
+    assert np.array_equal(mixed[1], bad[1])
+    # Intensities are rounded to a sixteenth of the follow-ups' noise.
+    assert np.abs(mixed[0] - good[0]).max() < 0.02 * np.abs(bad[0] - good[0]).max()

@@ -42,7 +42,7 @@ class Poses:
         return self.scan.grid.to_world(self.scan.brain_voxels.mean(axis=0))
 
     def parameters(self, number: int) -> ScannerParameters:
-        return ScannerParameters(self.scanner, self.seed, number, self.contrast)
+        return ScannerParameters(self.scanner.of_scan(number), self.seed, number, self.contrast)
 
     def pose(self, number: int) -> ScannerTransform | None:
         return self.parameters(number).motion(self.centre)
@@ -87,7 +87,8 @@ class IntensityEffects:
     _trajectories: dict[int, Trajectory] = field(default_factory=dict)
 
     def _trajectory(self, number: int) -> Trajectory | None:
-        if any(size := self.poses.scanner.motion) and number not in self._trajectories:
+        size = self.poses.scanner.of_scan(number).motion
+        if any(size) and number not in self._trajectories:
             brain = self.poses.scan.whole_tissues > Tissue.CSF.value
             random = self.poses.parameters(number).stream("motion")
             self._trajectories[number] = Trajectory.sample(

@@ -95,12 +95,30 @@ class Scanner(Options):
         high=30,
         metavar="X,Y,Z",
     )
+    baseline_noise: float | str | None = _effect(
+        FRACTION,
+        "The baseline's Rician noise, where it differs from the follow-ups'.",
+        high=1,
+        metavar="3%",
+    )
+    baseline_motion: tuple[float, float] | None = option(
+        _MOVEMENT,
+        "The baseline's motion, where it differs from the follow-ups'.",
+        low=0,
+        high=LARGEST_MOTION,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, value in (_NO_EFFECT | _PRESETS[self.preset]).items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)
+
+    def of_scan(self, number: int) -> "Scanner":
+        """With the effects that hold for one scan. 0 is the baseline."""
+        own: dict[str, Any] = {"noise": self.baseline_noise, "motion": self.baseline_motion}
+        own = {name: size for name, size in own.items() if size is not None and not number}
+        return replace(self, **own) if own else self
 
     def size_of(self, name: str) -> float:
         """The size of an effect as a fraction. The input's own noise counts as 0."""
@@ -130,8 +148,9 @@ class Scanner(Options):
     @property
     def alters_intensity(self) -> bool:
         """Whether anything follows the resampling."""
-        sized = any(self.size_of(name) for name in ON_INTENSITY)
-        return sized or self.denoises or any(self.motion) or self.voxel_size is not None
+        sized = any(self.size_of(name) for name in ON_INTENSITY) or bool(self.baseline_noise)
+        shaken = any((*self.motion, *(self.baseline_motion or ())))
+        return sized or shaken or self.denoises or self.voxel_size is not None
 
 
 def as_scanner(given: Scanner | Preset | None) -> Scanner:
