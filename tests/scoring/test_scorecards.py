@@ -97,7 +97,8 @@ def test_a_scorecard_is_shown_plotted_and_pickled(card):
     assert copy.to_dataframe().equals(card.to_dataframe())
     assert repr(copy).startswith("<Scorecard of =a, n/a")
     assert len(repr(copy)) < 100
-    assert "<td>=a</td><td>wm</td><td>volume_loss</td><td>1</td>" in copy._repr_html_()
+    shown = copy._repr_html_()
+    assert "<td>=a</td><td>wm</td><td>volume loss</td><td>1</td><td>1.00 %</td>" in shown
     against, _ = copy.plot("WM").axes
     points = [line.get_xydata().tolist() for line in against.lines if line.get_marker() == "o"]
     assert points[0] == [pytest.approx([2, 3], abs=0.01)]

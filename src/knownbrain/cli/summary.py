@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -75,27 +76,28 @@ def _print_table(lines: list[Sequence[str]]) -> None:
 
 
 def print_scores(card: Any, folder: Path, *, no_report: bool) -> None:
-    from knownbrain.scoring.report import leading
+    """The leading scores and the findings, in the report's units and words."""
+    from knownbrain.scoring.findings import findings
+    from knownbrain.scoring.paper_tables import summary_rows
 
-    def cells(row: Any, names: tuple[str, ...]) -> tuple[str, ...]:
-        values = ("n/a" if row[name] is None else f"{row[name]:.4g}" for name in names)
-        what = f"{row['region']}, {row['measure']}" if row["measure"] else "no answer"
-        return f"{row['tool']}: {what}", *values
-
-    first = [
-        row
-        for key in leading(card)
-        for row in card.scores
-        if (row["region"], row["measure"]) == key
-    ]
-    first += [row for row in card.scores if not row["measure"]]
-    whole = [
-        r for r in card.quality if r["region"] in ("brain", "all labels") or "lesion" in r["region"]
-    ]
-    for rows, names in ((first, ("n", "bias", "slope", "r2")), (whole, ("n", "mean"))):
-        if rows:
-            _print_table([("", *names), *(cells(row, names) for row in rows)])
-    print(f"All scores: {folder}")
+    for rows in summary_rows(card):
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for row in rows:
+            sides = (f"{'<' if n < 3 else '>'}{width}" for n, width in enumerate(widths))
+            print(*map(format, row, sides), sep="  ")
+        print()
+    parts = [*findings(card).items(), *((own.title, own.sentences) for own in card.sections)]
+    caveats = card._simulation.caveats() if card._simulation else []
+    parts.append(("Limits", [" ".join(f"{text.partition('. ')[0]}." for text in caveats)]))
+    for title, sentences in parts:
+        if any(sentences):
+            wrapped = (
+                fill(s, 100, initial_indent="  ", subsequent_indent="    ") for s in sentences
+            )
+            print(title, *wrapped, "", sep="\n")
+    print(
+        f"All scores, with tables{', figures' * (not no_report)} and methods for a paper: {folder}"
+    )
     print_report(folder, no_report=no_report)
 
 

@@ -33,6 +33,7 @@ class PaperFigure:
 
     name: str
     caption: str
+    inches: float  # its width
     svg: bytes
     pdf: bytes
 
@@ -81,4 +82,4 @@ def printed(name: str, caption: str, figure: Any) -> PaperFigure:
     figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None})
     figure.set_layout_engine("none")  # once is enough, and it takes half of the time
     figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
-    return PaperFigure(name, caption, svg.getvalue(), pdf.getvalue())
+    return PaperFigure(name, caption, figure.get_figwidth(), svg.getvalue(), pdf.getvalue())

@@ -41,6 +41,7 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "ł": r"\l{}",
 }
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
+_SHRUNK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 _MOST_FLOATING = 30  # rows; a float cannot break over pages
 
 
@@ -71,14 +72,14 @@ class PaperTable:
         return "\n".join([caption, "", *lines, ""])
 
     def latex(self) -> str:
-        """It needs booktabs and adjustbox, or for many rows, booktabs and longtable."""
+        """It needs booktabs and graphicx, or for many rows, booktabs and longtable."""
 
         def line(row: Sequence[Cell]) -> str:
             return " & ".join(_stacked(c, n >= self.names) for n, c in enumerate(row)) + r" \\"
 
         columns = "l" * self.names + "r" * (len(self.header) - self.names)
         text = as_latex(f"{self.title}. {self.caption}".rstrip())
-        caption = rf"\caption{{{text}}}\label{{tab:{self.name}}}"
+        caption = rf"\caption{{{text}}}\label{{tab:{re.sub('[^A-Za-z0-9]', '-', self.name)}}}"
         header = [Cell(*title.rsplit(", ", 1)) for title in self.header]
         head, body = [r"\toprule", line(header), r"\midrule"], list(map(line, self.rows))
         if len(self.rows) > _MOST_FLOATING:
@@ -86,9 +87,9 @@ class PaperTable:
             lines += [rf"\begin{{longtable}}{{{columns}}}", caption + r" \\", *head]
             lines += [r"\endfirsthead", *head, r"\endhead", *body, r"\bottomrule"]
             return "\n".join([*lines, r"\end{longtable}}", ""])
-        lines = [r"% \usepackage{booktabs,adjustbox}", r"\begin{table}", r"\centering", caption]
-        lines += [r"\begin{adjustbox}{max width=\linewidth}", rf"\begin{{tabular}}{{{columns}}}"]
-        lines += [*head, *body, r"\bottomrule", r"\end{tabular}", r"\end{adjustbox}"]
+        lines = [r"% \usepackage{booktabs,graphicx}", r"\begin{table}", r"\centering", caption]
+        lines += [_SHRUNK_TO_FIT, rf"\begin{{tabular}}{{{columns}}}"]
+        lines += [*head, *body, r"\bottomrule", r"\end{tabular}}"]
         return "\n".join([*lines, r"\end{table}", ""])
 
     def save(self, folder: Path) -> None:

@@ -63,14 +63,20 @@ class View:
         return cls(seen, surface.faces[faces].T, (0.4 + 0.6 * facing) * (0.3 + 0.7 * depth[faces]))
 
     def picture(self, values: np.ndarray, high: float, cortex: np.ndarray | None = None) -> str:
-        """A data URI, from white at 0 to red at `high`. What is not cortex is blue."""
+        """A data URI of `pixels`."""
+        return colour_picture(self.pixels(values, high, cortex), "jpeg")
+
+    def pixels(
+        self, values: np.ndarray, high: float, cortex: np.ndarray | None = None
+    ) -> np.ndarray:
+        """From white at 0 to red at `high`. What is not cortex is blue."""
         levels = np.clip(values[self.corners].mean(axis=0) / (high or 1), 0, 1) * 254
         colours = palette(WHITE_TO_RED)[levels.round().astype(int)]
         if cortex is not None:
             colours[cortex[self.corners].mean(axis=0) < 0.5] = _WALL
         pixels = np.zeros((*self.seen.shape, 3), np.float32)
         pixels[self.seen] = colours * (self.light / 255)[:, None]
-        return colour_picture(pixels, "jpeg")
+        return pixels
 
 
 def _topmost(a: np.ndarray, b: np.ndarray, c: np.ndarray, size: np.ndarray) -> np.ndarray:

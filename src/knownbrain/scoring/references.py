@@ -36,6 +36,7 @@ REFERENCES = {
         "title": "Generating Longitudinal Atrophy Evaluation Datasets on Brain Magnetic Resonance "
         "Images Using Convolutional Neural Networks and Segmentation Priors",
         "year": "2021",
+        "doi": "10.1007/s12021-020-09499-z",
     },
     "tustison2011": {
         "author": "Tustison, Nicholas J. and Cook, Philip A. and Avants, Brian B. and "
@@ -46,8 +47,17 @@ REFERENCES = {
 }
 
 
+def citation(key: str) -> str:
+    """In plain text."""
+    paper = REFERENCES[key]
+    names = (own.split(", ") for own in paper["author"].split(" and "))
+    authors = ", ".join(f"{last} {''.join(n[0] for n in first.split())}" for last, first in names)
+    parts = (paper["title"], paper.get("journal"), "doi" in paper and f"doi:{paper['doi']}")
+    return f"{authors} ({paper['year']}). {'. '.join(part for part in parts if part)}."
+
+
 def bibtex(keys: Iterable[str]) -> str:
-    entries = []
+    entries = ["% The papers that methods.md cites. Add the volumes and pages, and any journal.\n"]
     for key in sorted(set(keys)):
         fields = {name: as_latex(value) for name, value in REFERENCES[key].items()}
         fields["title"] = f"{{{fields['title']}}}"  # which keeps the capitals of MRI

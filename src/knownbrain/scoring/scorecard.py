@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,16 +15,21 @@ import numpy as np
 from knownbrain.anatomy.labels.segmentation import some
 from knownbrain.core.errors import InputError
 from knownbrain.formats.vertex_data import load_values, save_values
-from knownbrain.reports.figures import paper_style, printed
 from knownbrain.results.folder import result_folder
 from knownbrain.results.frames import as_dataframe, as_html
 from knownbrain.results.manifest import read_manifest, write_manifest
 from knownbrain.results.outputs import Output
 from knownbrain.scoring.datasets import Dataset
+from knownbrain.scoring.methods import Methods
 from knownbrain.scoring.names import file_name
 from knownbrain.scoring.pairing import Pair
-from knownbrain.scoring.report import leading, page_of, scatter_figure
+from knownbrain.scoring.paper_tables import all_tables, summary_rows
+from knownbrain.scoring.references import bibtex
+from knownbrain.scoring.report import write_report
+from knownbrain.scoring.scatter import scatter_figure
 from knownbrain.scoring.sections import Section
+from knownbrain.scoring.shown import leading
+from knownbrain.scoring.simulation import Simulation
 from knownbrain.scoring.structures import region_key
 from knownbrain.scoring.surfaces import TMap
 from knownbrain.scoring.tables import (
@@ -125,23 +131,29 @@ class Scorecard(Output):
         return f"<Scorecard of {some(tools, 4)}: {', '.join(parts)}>"
 
     def _repr_html_(self) -> str:
-        first = leading(self)
-        rows = [r for key in first for r in self.scores if (r["region"], r["measure"]) == key]
-        numbers = ("n", "bias", "mae", "slope", "r2") if rows else ("n", "mean")
-        names = ("tool", "region", "measure", *numbers)
-        cells = [[_shown(row[name]) for name in names] for row in rows or self.quality]
-        return as_html(self, [names, *cells[:_MOST_SHOWN]], self.notices)
+        rows = next(iter(summary_rows(self)), [])
+        return as_html(self, rows[: _MOST_SHOWN + 1], self.notices)
+
+    @cached_property
+    def _simulation(self) -> Simulation | None:
+        """None for a scorecard of an earlier version whose scans are gone."""
+        if record := self.manifest.get("simulation"):
+            return Simulation(**record)
+        return Simulation.of(self._dataset) if self._dataset.recipes else None
 
     def to_dataframe(self) -> "DataFrame":
         """The table `scores`, with a row for each tool, region and measure."""
         return self.scores.to_dataframe()
 
-    def plot(self, region: str | None = None, measure: str | None = None) -> "Figure":
+    def plot(
+        self, region: str | None = None, measure: str | None = None, *, tool: str | None = None
+    ) -> "Figure":
         """Plot measured against true change, and beside it the Bland-Altman plot.
 
         Args:
             region: One of the scores'. By default, the brain and the regions that were changed.
             measure: One of the scores'. By default, each.
+            tool: One of the scores'. By default all, on the same axes.
 
         Returns:
             A Matplotlib figure, with a row of two plots for each region and measure.
@@ -156,19 +168,21 @@ class Scorecard(Output):
         """
         keys = list(dict.fromkeys((r["region"], r["measure"]) for r in self.scores if r["measure"]))
         keys = [key for key in keys if measure in (None, key[1])]
-        if region is not None:
-            return scatter_figure(self, [k for k in keys if region_key(k[0]) == region_key(region)])
-        return scatter_figure(self, [key for key in leading(self) if key in keys] or keys[:1])
+        if region is None:
+            keys = [key for key in leading(self) if key in keys] or keys[:1]
+        else:
+            keys = [key for key in keys if region_key(key[0]) == region_key(region)]
+        return scatter_figure(self, keys, tool)
 
     def save(
         self, folder: str | os.PathLike[str], *, force: bool = False, report: bool = True
     ) -> Path:
-        """Write the tables, the t-maps and the manifest, whole or not at all.
+        """Write the scores and what a paper needs of them, whole or not at all.
 
         Args:
             folder: A new or empty one.
             force: Replace an earlier output there.
-            report: Whether to write report.html too.
+            report: Whether to write report.html and figures/ too, which take a few seconds.
 
         Returns:
             The folder's absolute path.
@@ -185,20 +199,20 @@ class Scorecard(Output):
                     _write_rows(draft / f"{name}.tsv", header, rows)
             for section in (own for own in self.sections if own.rows):
                 _write_rows(draft / f"{section.name}.tsv", list(section.columns), section.rows)
-                section.table().save(draft / "tables")
+            for table in all_tables(self):
+                table.save(draft / "tables")
+            methods = Methods.of(self)
+            (draft / "methods.md").write_text(methods.markdown(), "utf-8", "replace")
+            (draft / "references.bib").write_text(bibtex(methods.references), "utf-8")
             for name, own in maps.items():
                 save_values(own.t, draft / name)
             if report:
-                figures = {}
-                for part in (own for own in self.sections if own.draw and own.rows):
-                    with paper_style():
-                        figures[part.name] = printed(part.name, part.caption, part.draw(part.rows))  # type: ignore[misc]
-                    figures[part.name].save(draft / "figures")
-                (draft / "report.html").write_text(page_of(self, figures), "utf-8", "replace")
+                write_report(self, draft)
             record: dict[str, Any] = {
                 "t_maps": {
                     name: {"tool": m.tool, "subjects": m.subjects} for name, m in maps.items()
                 },
+                "simulation": self._simulation and vars(self._simulation),
                 "sections": [own.record for own in self.sections],
                 "files": sorted(
                     p.relative_to(draft).as_posix() for p in draft.rglob("*") if p.is_file()
@@ -212,10 +226,6 @@ class Scorecard(Output):
 
 def _write_rows(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
     write_table(path, columns, ([_short(row[column]) for column in columns] for row in rows))
-
-
-def _shown(value: Any) -> Any:
-    return "n/a" if value is None else f"{value:.4g}" if isinstance(value, float) else value
 
 
 def _short(value: Any) -> Any:
