@@ -13,11 +13,12 @@ from knownbrain.reports.pictures import data_uri
 PAGE_INCHES = 7.1  # 180 mm, the two columns of most journals
 _STYLE: Any = {
     "font.size": 8,
-    "axes.titlesize": 9,
+    "axes.titlesize": 10,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.linewidth": 0.6,
+    "axes.unicode_minus": False,  # as in the tables, and a PDF then embeds one font less
     "lines.linewidth": 1.2,
     "lines.markersize": 3.5,
     "legend.frameon": False,

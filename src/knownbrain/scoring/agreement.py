@@ -30,7 +30,7 @@ def clusters_of(card: Any, pairs: Sequence[Pair]) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Agreement:
+class Regression:
     """`row` is one of the card's scores. All values are in the unit that is shown."""
 
     card: Any

@@ -84,7 +84,7 @@ def _on_slices(
 
 
 def _frame(figure: Any, axes: Any, row: Row, image: Any, label: str) -> None:
-    axes[0].set_title(row["tool"], fontweight="bold")
+    axes[0].set_title(row["tool"])
     ends = "both" if image.get_clim()[0] else "max"
     figure.colorbar(image, ax=axes, shrink=0.85, aspect=14, pad=0.02, extend=ends, label=label)
 

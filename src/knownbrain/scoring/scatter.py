@@ -10,7 +10,7 @@ from knownbrain.core.plotting import new_figure
 from knownbrain.reports.charts import COLOURS, drawable
 from knownbrain.reports.figures import PaperFigure, panels, paper_style, printed
 from knownbrain.scoring import shown
-from knownbrain.scoring.agreement import Agreement
+from knownbrain.scoring.agreement import Regression
 from knownbrain.scoring.names import file_name
 from knownbrain.scoring.shown import PURE, Key
 from knownbrain.scoring.tables import grouped
@@ -21,10 +21,10 @@ _GREY, _INK = "#909090", "#222222"
 Styles = Mapping[str, tuple[str, str]]  # by group, a colour and a marker
 
 
-def agreements(card: Any, keys: Sequence[Key]) -> dict[Key, list[Agreement]]:
+def agreements(card: Any, keys: Sequence[Key]) -> dict[Key, list[Regression]]:
     """For each key with values, one for each tool that has any."""
     rows, units = grouped(card.scores, lambda r: (r["region"], r["measure"])), shown.units_of(card)
-    found = {k: [Agreement(card, row, units[k[1]]) for row in rows[k] if row["n"]] for k in keys}
+    found = {k: [Regression(card, row, units[k[1]]) for row in rows[k] if row["n"]] for k in keys}
     return {key: own for key, own in found.items() if own}
 
 
@@ -56,7 +56,7 @@ def scatter_figures(card: Any) -> Iterator[tuple[str, list[PaperFigure]]]:
 _LIMITS = "Bland-Altman plots, with the bias and the limits of agreement at 1.96 SD."
 
 
-def _caption(card: Any, tools: Sequence[Agreement]) -> str:
+def _caption(card: Any, tools: Sequence[Regression]) -> str:
     text = "Measured against true change. The dashed line is perfect agreement."
     if any(own.row["slope"] is not None for own in tools):
         band = f", with its {shown.confidence(card)} confidence band"
@@ -70,12 +70,12 @@ def _caption(card: Any, tools: Sequence[Agreement]) -> str:
     return text
 
 
-def _by_tool(draw: Any, tools: Sequence[Agreement], styles: Styles) -> Any:
+def _by_tool(draw: Any, tools: Sequence[Regression], styles: Styles) -> Any:
     columns = 2 if len(tools) == 4 else min(len(tools), _MOST_COLUMNS)
     figure, grid = panels(-(-len(tools) // columns), columns, height=2.5 if columns < 3 else 2.2)
     for axes, own in zip(grid.flat, tools, strict=False):
         draw(axes, own, _INK, styles)
-        axes.set_title(own.row["tool"], fontweight="bold", pad=12)
+        axes.set_title(own.row["tool"], pad=12)
         axes.annotate(_summary(draw, own), (0, 1.02), xycoords="axes fraction", fontsize=7)
     for axes in grid.flat[len(tools) :]:
         axes.remove()
@@ -96,13 +96,13 @@ def _legend(owner: Any, handles: list[Any], names: list[str], **where: Any) -> N
         text.set_text(drawable(name))
 
 
-def _summary(draw: Any, own: Agreement) -> str:
+def _summary(draw: Any, own: Regression) -> str:
     if draw is _against_truth and own.row["slope"] is not None:
         return f"slope {PURE.of(own.row, 'slope')}"
     return f"bias {own.unit.of(own.row, 'bias')}"
 
 
-def _against_truth(axes: Any, own: Agreement, ink: str, styles: Styles) -> None:
+def _against_truth(axes: Any, own: Regression, ink: str, styles: Styles) -> None:
     x, y = own.values
     at = np.linspace(x.min(), x.max(), 50)
     _dots(axes, own, x, y, ink, styles)
@@ -123,7 +123,7 @@ def _against_truth(axes: Any, own: Agreement, ink: str, styles: Styles) -> None:
     axes.set_ylabel(drawable(own.unit.heading("Measured")))
 
 
-def _bland_altman(axes: Any, own: Agreement, ink: str, styles: Styles) -> None:
+def _bland_altman(axes: Any, own: Regression, ink: str, styles: Styles) -> None:
     errors = own.values[1] - own.values[0]
     _dots(axes, own, own.values.mean(axis=0), errors, ink, styles)
     axes.axhline(0, color=_GREY, linestyle="--", linewidth=0.8, zorder=1)
@@ -136,7 +136,7 @@ def _bland_altman(axes: Any, own: Agreement, ink: str, styles: Styles) -> None:
     axes.set_ylabel(drawable(own.unit.heading("Measured minus true")))
 
 
-def _dots(axes: Any, own: Agreement, x: Any, y: Any, ink: str, styles: Styles) -> None:
+def _dots(axes: Any, own: Regression, x: Any, y: Any, ink: str, styles: Styles) -> None:
     """Of many, an even sample along x, with the extremes and the outliers."""
     sample = np.argsort(x)[np.linspace(0, len(x) - 1, min(len(x), _MOST_POINTS), dtype=int)]
     kept = np.union1d(sample, [y.argmin(), y.argmax(), *own.outliers]).tolist()
