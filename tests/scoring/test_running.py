@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import nullcontext
 from contextvars import Context
 from pathlib import Path
 
@@ -16,9 +16,8 @@ import pytest
 import knownbrain as kb
 from knownbrain.results.manifest import read_manifest, write_manifest
 from knownbrain.runtime import locks
-from knownbrain.runtime.cluster import Outcome
 from knownbrain.scoring import runs
-from knownbrain.scoring.bare_numbers import number_in
+from knownbrain.scoring.bare_numbers import numbers_in
 from knownbrain.scoring.commands import filled, states_of, words_of
 from knownbrain.scoring.processes import run_program
 
@@ -75,16 +74,8 @@ def series(result, tmp_path_factory):
 @pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
     """In a folder of its own, and with this process in place of Dask's workers."""
-
-    def outcomes(function, tasks):
-        for key, task in tasks.items():
-            try:
-                yield Outcome(key, function(task))
-            except kb.KnownbrainError as error:
-                yield Outcome(key, fault=str(error))
-
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runs, "task_runner", contextmanager(lambda *_, **__: iter([outcomes])))
+    monkeypatch.setattr(runs, "task_runner", lambda *_, **__: nullcontext(runs._in_this_process))
 
 
 def score(series, **options):
@@ -141,36 +132,54 @@ def test_all_tools_are_checked_before_any_runs(series):
     assert not Path("ran").exists()
 
 
-def test_a_tool_that_always_fails_is_only_tried_and_has_its_row(series, caplog):
-    script("t.sh", "echo $1 >> calls; echo no licence >&2; exit 3")
-    card, calls = score(series)
-    assert calls == ["01", "04"]
-    assert "code 3, and its last message was 'no licence'" in caplog.text
-    assert [(row["tool"], row["n"], row["missing"]) for row in card.scores] == [("t", 0, 4)]
-    assert card.manifest["failed_runs"] == 4
+def failure(series, **options):
+    with pytest.raises(kb.KnownbrainError) as caught:
+        score(series, **options)
+    return str(caught.value), Path("calls").read_text().split()
+
+
+def test_a_failure_on_the_first_scan_stops_all_and_can_be_repeated_by_hand(series):
+    script("t.sh", "echo $1 >> calls; cksum < $2 >&2; echo no licence >&2; exit 3")
+    text, calls = failure(series)
+    assert calls == ["01"]
+    assert "code 3, and its last message was 'no licence'" in text
+    line = text.partition("To repeat that run:\n")[2].splitlines()[0]
+    again = subprocess.run(line, shell=True, cwd="/", capture_output=True, text=True)
+    assert again.returncode == 3
+    assert len(lines := again.stderr.splitlines()) == 2
+    assert "".join(f"    {own}\n" for own in lines) in text
+    # The fault may be that scan's, so each further try takes another.
+    assert [failure(series)[1] for _ in range(4)] == [["04"], ["02"], ["03"], ["01"]]
+
+
+def test_beside_a_tool_that_works_one_that_fails_is_only_tried_and_has_its_row(series, caplog):
+    script("good.sh", f"echo good >> calls; {TABLE}")
+    script("bad.sh", "echo bad >> calls; exit 3")
+    card = kb.score(
+        series, run={name: f"./{name}.sh {{baseline}}" for name in ("good", "bad")}, work="work"
+    )
+    assert Path("calls").read_text().split() == ["good", "bad", "good", "good", "good"]
+    assert "To repeat that run" in caplog.text
+    rows = [(row["tool"], row["n"], row["missing"]) for row in card.scores]
+    assert (rows, card.manifest["failed_runs"]) == ([("good", 4, 0), ("bad", 0, 4)], 4)
     assert "gave no answer" in (card.save("out") / "report.html").read_text("utf-8")
-    card, calls = score(series)
-    assert calls == ["02", "03"]
-    card.save("out")  # it held no score, so it needs no force
-    assert score(series)[1] == ["01", "04"]
 
 
 @pytest.mark.parametrize("fault", ["exit 1", "echo server down; echo try later", "true"])
 def test_only_failed_runs_are_made_again(series, fault):
-    script("t.sh", f"echo $1 >> calls; if [ $1 = 01 -a ! -e ok ]; then {fault}; else {TABLE}; fi")
+    script("t.sh", f"echo $1 >> calls; if [ $1 = 02 -a ! -e ok ]; then {fault}; else {TABLE}; fi")
     card, calls = score(series, measure="volume_loss")
-    assert (calls, card.scores[0]["n"]) == (["01", "04", "02", "03"], 3)
+    assert (calls, card.scores[0]["n"]) == (["01", "02", "03", "04"], 3)
     Path("ok").touch()
     card, calls = score(series, measure="volume_loss")
-    assert (calls, card.scores[0]["n"], card.manifest["failed_runs"]) == (["01"], 4, 0)
+    assert (calls, card.scores[0]["n"], card.manifest["failed_runs"]) == (["02"], 4, 0)
 
 
-def test_a_bare_number_is_taken_with_a_measure(series, caplog):
+def test_a_bare_number_is_taken_with_a_measure(series):
     script("t.sh", "echo $1 >> calls; echo Working on it; echo -1.5")
-    score(series)
-    assert 'Say what that is, as in `measure="volume_loss"`' in caplog.text
+    assert 'Say what that is, as in `measure="volume_loss"`' in failure(series)[0]
     card, calls = score(series, measure="pbvc")
-    assert calls == ["02", "03"]  # the two that were tried are only read again
+    assert calls == ["02", "03", "04"]  # the one that was tried is only read again
     assert {(p.region, p.measure, p.measured) for p in card._pairs} == {
         ("brain", "volume_loss", 0.015)
     }
@@ -188,7 +197,7 @@ def test_a_bare_number_is_taken_with_a_measure(series, caplog):
 )
 def test_what_counts_as_a_bare_number(text, number, tmp_path):
     Path("measured.txt").write_text(text)
-    assert number_in(tmp_path) == number
+    assert numbers_in(tmp_path) == ([number] if number else [])
 
 
 def test_a_time_out_leaves_no_process(tmp_path):

@@ -19,8 +19,9 @@ from knownbrain.core.text import parse_number
 from knownbrain.formats.vertex_data import load_values, save_values
 from knownbrain.scoring import intervals, overlap, statistics
 from knownbrain.scoring.datasets import Dataset
+from knownbrain.scoring.options import ScoreOptions
 from knownbrain.scoring.readers import read_measurements
-from knownbrain.scoring.running import Job
+from knownbrain.scoring.running import jobs_of
 from knownbrain.scoring.scan_names import in_bids
 from knownbrain.scoring.volumes import kind_of
 
@@ -356,10 +357,15 @@ def test_a_wide_table_has_units_and_sessions_as_a_long_one_does(tmp_path):
     assert [(r.scan, r.region, r.value) for r in found] == expected
 
 
-def test_a_changed_script_makes_its_runs_stale(tmp_path):
-    job = Job(["python", "tool.py", "x" * 300], {"scan": "01"}, tmp_path, tmp_path, None)
+def test_a_changed_script_makes_its_runs_stale(series, tmp_path):
+    def stamp():
+        words = ["python", str(tmp_path / "tool.py"), "x" * 300, "{image}"]
+        return next(
+            iter(jobs_of(words, Dataset([series]), tmp_path, ScoreOptions()).values())
+        ).stamp
+
     stamps = []
     for text in ("pass", "print(1)"):
         (tmp_path / "tool.py").write_text(text)
-        stamps.append(job.stamp)
-    assert stamps[0] != stamps[1] == job.stamp
+        stamps.append(stamp())
+    assert stamps[0] != stamps[1] == stamp()

@@ -34,6 +34,7 @@ def folder_with(path, rows, units=(), regions=()):
     write_truth(tuple(rows), path / "truth.tsv")
     manifest = {"format": "knownbrain-result", "format_version": 2, "command": "simulate"}
     manifest |= {"files": [], "inputs": {}, "options": {}, "seed": 0, "regions": list(regions)}
+    manifest["versions"] = {"knownbrain": kb.__version__}
     manifest["scans"] = {f"0{n}": {"time": n} for n in range(3)}
     manifest["measures"] = {name: kb.Measure(name, units[name]).record for name in units}
     write_manifest(manifest, path)

@@ -227,9 +227,13 @@ def test_sienas_default_folder(tissues, tmp_path, caplog, name):
         for pair, pbvc in {("00", "01"): -2, ("01", "02"): -3, ("02", "00"): 5}.items()
     }
     assert measured(tissues, tmp_path) == {("SIENA", "brain", "01"): 0.02}
-    assert told(caplog, warnings=True).count("does not start at the baseline") == 2
-    with pytest.raises(kb.InputError, match="does not start at the baseline"):
-        measured(tissues, reports["01", "02"])
+    others = kb.score(tissues, measured=tmp_path)._other_pairs
+    assert {(p.start, p.scan): p.measured for p in others} == {
+        ("01", "02"): 0.03,
+        ("02", "00"): -0.05,
+    }
+    assert not measured(tissues, reports["01", "02"])
+    assert "None of its changes starts at the baseline" in told(caplog, warnings=True)
 
 
 def test_sienas_page_names_its_scans(tissues, tmp_path):
@@ -238,8 +242,8 @@ def test_sienas_page_names_its_scans(tissues, tmp_path):
     put(tmp_path / "out/report.html", page.format("00"))
     assert measured(tissues, report) == {("SIENA", "brain", "02"): 0.05}
     put(tmp_path / "out/report.html", page.format("01"))
-    with pytest.raises(kb.InputError, match="does not start at the baseline"):
-        measured(tissues, report)
+    (pair,) = kb.score(tissues, measured=report)._other_pairs
+    assert (pair.start, pair.scan, pair.measured) == ("01", "02", 0.05)
 
 
 def test_each_smoothing_has_its_own_t_map(tmp_path):

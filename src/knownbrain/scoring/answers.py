@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from knownbrain.anatomy.labels.segmentation import some
@@ -43,6 +44,18 @@ class Answers:
         self.expected: Counter[tuple[str, str]] = Counter()
         self.thickness: dict[tuple[str, str], dict[Entry, Path]] = defaultdict(dict)
 
+    @property
+    def has_any(self) -> bool:
+        return bool(self.qualities or self.thickness or any(map(self.has, self.values)))
+
+    def has(self, tool: str) -> bool:
+        """Whether a tool has given anything that could be scored."""
+        return bool(
+            (tool in self.values and self.values[tool].spellings)
+            or any(quality.tool == tool for quality in reversed(self.qualities))
+            or any(own == tool for own, _ in self.thickness)
+        )
+
     def of(self, tool: str) -> Values:
         if tool not in self.values:
             self.values[tool] = Values(tool, self._keys)
@@ -62,7 +75,7 @@ class Answers:
                     f"{own.path}: It holds no file that knownbrain knows. Name the files."
                 )
             for file in files:
-                answer = Answer(file, own.entry, in_folder)
+                answer = replace(own, path=file, in_folder=in_folder)
                 with blame(file):
                     require_file(file)
                     if folders.map_side(file):
@@ -98,6 +111,8 @@ class Answers:
                 self.qualities.append(Quality(tool, "all", "all", region, measure, value))
             return
         if (entry := self._gatherer.entry(tool, "", answer, later=kind == "field")) is None:
+            return
+        if entry.end and kind != "field":  # it is judged in the pair with its baseline
             return
         if (key := (tool, entry.id, kind)) in self._judged:
             raise InputError(

@@ -14,14 +14,17 @@ AS_A_WHOLE = "as a whole"
 _WHOLE = {"thinning_mm": "cortex", "fa_change": "lesion", "md_change": "lesion"}
 
 
-def number_in(folder: Path) -> str | None:
-    """The last line of a run's answer, if that line alone is a number and there is no table."""
+def numbers_in(folder: Path, scans: int = 1) -> list[str]:
+    """The lines of a run's answer that are a number alone, if the last is and there is no table.
+
+    There is one for each of the run's scans, or for each but the baseline.
+    """
     if list(known_files(folder)) != [file := folder / "measured.txt"]:
-        return None
+        return []
     if (folder / ".number").exists():
         file = folder / "number.txt"
     if not file.is_file() or file.stat().st_size > printed.MOST_BYTES:
-        return None
+        return []
     text = printed.text_of(file)
     if not _ANY_NUMBER.search(text):
         raise InputError(
@@ -30,22 +33,33 @@ def number_in(folder: Path) -> str | None:
         )
     numbers = [printed.NUMBER.fullmatch(line.strip()) for line in text.strip().splitlines()]
     if not numbers or not numbers[-1] or printed.TABLE.search(text):
-        return None
-    if any(numbers[:-1]):
+        return []
+    found = [match[1] for match in numbers if match]
+    if scans > 1 and len(found) not in (scans, scans - 1):
+        raise InputError(
+            f"It gave {len(found)} bare numbers for {scans} scans. Have it give one for each scan "
+            "or for each follow-up, in their order, or a table."
+        )
+    if len(found) > scans:
         raise InputError(
             "It printed several bare numbers. Have it print one, or a table of region, measure "
             "and value."
         )
-    return numbers[-1][1]
+    return found
 
 
-def write_as_table(folder: Path, number: str, region: str, measure: str) -> None:
+def write_as_table(
+    folder: Path, numbers: list[str], scans: list[str], region: str, measure: str
+) -> None:
     """So that the folder can be read like any other. The tool's own text stays, as number.txt."""
     if not (folder / ".number").exists():
         (folder / "measured.txt").replace(folder / "number.txt")
         (folder / ".number").touch()
-    rows = f"region\tmeasure\tvalue\n{region}\t{measure}\t{number}\n"
-    (folder / "measured.txt").write_text(rows, "utf-8")
+    rows = ["region\tmeasure\tvalue", *(f"{region}\t{measure}\t{own}" for own in numbers)]
+    if scans:
+        ids = ["scan", *scans[-len(numbers) :]]
+        rows = [f"{scan}\t{row}" for scan, row in zip(ids, rows, strict=True)]
+    (folder / "measured.txt").write_text("\n".join(rows) + "\n", "utf-8")
 
 
 def region_for(measure: str, dataset: Dataset) -> tuple[str, str]:

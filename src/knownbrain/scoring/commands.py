@@ -20,9 +20,18 @@ OF_SCAN = {
     "dwi": "dwi.nii.gz",
     "bval": "dwi.bval",
     "bvec": "dwi.bvec",
+    "flair": "FLAIR.nii.gz",
 }
-OF_BASELINE = {"baseline": "image.nii.gz", "baseline_labels": "labels.nii.gz"}
-_KNOWN = (*OF_SCAN, *OF_BASELINE, "out", "scan")
+OF_BASELINE = {
+    "baseline": "image.nii.gz",
+    "baseline_labels": "labels.nii.gz",
+    "baseline_flair": "FLAIR.nii.gz",
+}
+#: The placeholders that make a tool one of pairs, of subjects, or of a BIDS data set.
+OF_PAIR = (*OF_BASELINE, "baseline_scan")
+OF_SUBJECT = ("images", "scans", "times")
+OF_BIDS = ("bids", "participant_label")
+KNOWN = (*OF_SCAN, *OF_PAIR, "out", "scan", *OF_SUBJECT, *OF_BIDS)
 # What other programs call theirs. Even inside a script, these are meant as placeholders.
 _FOREIGN = (
     *("t1", "t1w", "input", "output", "outdir", "out_dir", "output_dir", "mask", "seg", "labels"),
@@ -34,7 +43,7 @@ _BRACES = re.compile(
     _OPENING + r"(?:\{\{(?P<doubled>[A-Za-z_][\w-]*)\}\}"
     r"|\{\s*(?P<name>[A-Za-z_][\w-]*)(?P<more>[.:!][^{}\s]*)?\s*\})"
 )
-_UNCLOSED = re.compile(_OPENING + rf"\{{({'|'.join(_KNOWN)})\b[^{{}}]*$")
+_UNCLOSED = re.compile(_OPENING + rf"\{{({'|'.join(KNOWN)})\b[^{{}}]*$")
 _CODE = re.compile(r"""[\s;()'"$]""")
 _PYTHON_FORMAT = re.compile(r"""\b[rR]?f[rR]?['"]|\.format\(""")
 _AWK_STATEMENTS = ("print", "printf", "next", "nextfile", "exit", "getline")
@@ -64,7 +73,23 @@ def words_of(command: str | Sequence[str]) -> list[str]:
             "The command names no scan. Write {image} where the scan goes, and {baseline} for a "
             "pair."
         )
+    check_together(placeholders_in(words))
     return words
+
+
+def check_together(used: set[str]) -> None:
+    """Refuse placeholders that ask for runs of different kinds."""
+    if "participant_label" in used and "bids" not in used:
+        raise InputError("{participant_label} names a subject in {bids}. Give the tool that too.")
+    for names, beside, what in (
+        (OF_BIDS, (), "a BIDS data set"),
+        (OF_SUBJECT, OF_PAIR, "all of a subject's scans"),
+    ):
+        if (own := used & set(names)) and (others := used - {*names, *beside, "out"}):
+            raise InputError(
+                f"With {{{min(own)}}} a tool runs on {what}, so {{{min(others)}}} stands for "
+                "nothing. Remove one of the two."
+            )
 
 
 def _without_braces(word: str) -> str:
@@ -79,13 +104,13 @@ def _check_placeholders(word: str, *, is_code: bool) -> None:
         name = match["name"]
         if not name or _is_placeholder(match) or name in _AWK_STATEMENTS:
             continue
-        near = difflib.get_close_matches(name.lower(), _KNOWN, 1, 0.74)
+        near = difflib.get_close_matches(name.lower(), KNOWN, 1, 0.74)
         if is_code or match["more"]:
             is_meant = near or name.lower() in _FOREIGN
             if not is_meant or _PYTHON_FORMAT.search(word) or (is_code and match["more"]):
                 continue
         hint = f"Did you mean {{{near[0]}}}? " if near else ""
-        known = ", ".join(f"{{{own}}}" for own in _KNOWN)
+        known = ", ".join(f"{{{own}}}" for own in KNOWN)
         raise InputError(
             f"The command has {match[0]}, which is no placeholder. {hint}They are {known}. "
             f"To give the tool the text {{{name}}}, write {{{{{name}}}}}."
@@ -93,20 +118,36 @@ def _check_placeholders(word: str, *, is_code: bool) -> None:
 
 
 def _is_placeholder(match: re.Match[str]) -> bool:
-    return match["name"] in _KNOWN and match[0] == f"{{{match['name']}}}"
+    if match["name"] in OF_SUBJECT and _PYTHON_FORMAT.search(match.string):
+        return False  # a list has no place in an f-string, so this is the script's own variable
+    return match["name"] in KNOWN and match[0] == f"{{{match['name']}}}"
 
 
 def placeholders_in(words: Sequence[str]) -> set[str]:
     return {m["name"] for word in words for m in _BRACES.finditer(word) if _is_placeholder(m)}
 
 
-def filled(words: Sequence[str], places: Mapping[str, str]) -> list[str]:
+def filled(words: Sequence[str], places: Mapping[str, Any]) -> list[str]:
+    """A word with a list in it comes once for each item. A shell's line gets them side by side."""
+    found = []
+    for word in words:
+        lists = {n: places[n] for n in placeholders_in([word]) if isinstance(places[n], list)}
+        if not lists or re.search(r"\s", word):
+            joined = {name: shlex.join(map(str, own)) for name, own in lists.items()}
+            found.append(_fill(word, {**places, **joined}))
+        else:
+            rows = (dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True))
+            found += [_fill(word, {**places, **row}) for row in rows]
+    return found
+
+
+def _fill(word: str, places: Mapping[str, Any]) -> str:
     def fill(match: re.Match[str]) -> str:
         if match["doubled"] and not _PYTHON_FORMAT.search(match.string):
             return match[0][1:-1]
-        return places[match["name"]] if _is_placeholder(match) else match[0]
+        return str(places[match["name"]]) if _is_placeholder(match) else match[0]
 
-    return [_BRACES.sub(fill, word) for word in words]
+    return _BRACES.sub(fill, word)
 
 
 def states_of(words: Sequence[str], start: Path) -> list[Any]:

@@ -1,5 +1,6 @@
 """Studies and result folders as one list of scans."""
 
+import copy
 import json
 import os
 import re
@@ -8,7 +9,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,15 @@ from knownbrain.results.manifest import fingerprint, read_manifest
 from knownbrain.results.studies import TEMPLATE, StudyLayout
 from knownbrain.runtime.notices import hushed, notify
 from knownbrain.scoring.names import CHANGES, CustomMeasure, is_reserved
-from knownbrain.scoring.scan_names import between_follow_ups, by_number, in_bids
+from knownbrain.scoring.scan_names import (
+    PairError,
+    by_number,
+    in_bids,
+    is_id,
+    session_in,
+    two_scans,
+)
+from knownbrain.scoring.time_points import truth_between, unchanged
 from knownbrain.truth.measures import Measure, measures_of
 from knownbrain.truth.table import Truth, read_truth
 
@@ -33,7 +43,7 @@ _CAVEATS = {
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """One scan."""
+    """One scan, or the change to a scan from another than its baseline."""
 
     id: str
     subject: str
@@ -45,6 +55,22 @@ class Entry:
     is_template: bool = False
     record: Mapping[str, Any] = field(default_factory=dict)  # its entry in the manifest
     had_no_field: bool = False  # whether it is sure that it never had a displacement field
+    end: "Entry | None" = None  # for such a pair, the scan. `baseline` is then where it starts
+
+    @property
+    def scan(self) -> "Entry":
+        return self.end or self
+
+    @property
+    def first(self) -> "Entry":
+        """Its subject's first scan."""
+        baseline = self.scan.baseline
+        return baseline if baseline and not baseline.is_template else self.scan
+
+    @cached_property
+    def at_start(self) -> "Entry":
+        """Stands for its baseline as a tool saw that in the run on this pair."""
+        return replace(self, id=f"the start of {self.id}", baseline=None, end=None)
 
     @property
     def is_scored(self) -> bool:
@@ -91,6 +117,10 @@ class Dataset:
             self._parts[prefix[:-1]] = is_study, found
             self.entries += found.values()
         self._by_id = {entry.id: entry for entry in self.entries}
+        self._series: dict[Entry, list[Entry]] = defaultdict(list)  # by a subject's first scan
+        for entry in (entry for entry in self.entries if not entry.is_template):
+            self._series[entry.first].append(entry)
+        self._pairs: dict[tuple[Entry, Entry], Entry] = {}
         described = {row.describes for entry in self.entries for row in entry.truth[:1]}
         for kind, caveat in _CAVEATS.items():
             if kind in described:
@@ -102,6 +132,59 @@ class Dataset:
                 "name. Give the `Measure` another name.",
                 routine=False,
             )
+
+    @property
+    def subjects(self) -> list[list[Entry]]:
+        """The scans of each, from the baseline on."""
+        return list(self._series.values())
+
+    @property
+    def is_one_study(self) -> bool:
+        return [is_study for is_study, _ in self._parts.values()] == [True]
+
+    @property
+    def named_pairs(self) -> list[Entry]:
+        """Those not from a baseline that have been asked for so far."""
+        return list(self._pairs.values())
+
+    def all_pairs(self) -> list[Entry]:
+        """Every ordered pair of a subject's scans that does not start at the baseline."""
+        pairs = (self.pair(*own) for scans in self.subjects for own in permutations(scans, 2))
+        return [pair for pair in pairs if pair.end]
+
+    def pair(self, start: Entry, end: Entry) -> Entry:
+        """The change from one scan to another. From its baseline, that is the scan's own."""
+        if start is end.baseline:
+            return end
+        if start.is_template or start.first is not end.first:
+            raise PairError(f"{start.id} and {end.id} are not of one subject. Pair others.")
+        if (start, end) not in self._pairs:
+            rows = unchanged(start.truth, end.truth) if end is end.first else end.truth
+            self._pairs[start, end] = replace(
+                end,
+                id=f"{end.id}_since_{start.id.rpartition('/')[2]}",
+                baseline=start,
+                truth=truth_between(start.truth, rows),
+                end=end,
+            )
+        return self._pairs[start, end]
+
+    def only(self, scans: Sequence[Entry]) -> "Dataset":
+        """One subject's scans, which a tool may also call by their sessions alone."""
+        is_study, part = next(own for own in self._parts.values() if scans[0] in own[1].values())
+        names = {f"ses-{entry.session:02d}": entry for entry in scans}
+        names |= {entry.id: entry for entry in scans}
+        return self._view(is_study, {key: own for key, own in part.items() if own in scans}, names)
+
+    def renamed(self, scans: dict[Any, Entry]) -> "Dataset":
+        """Scans that a tool knows by the numbers of a BIDS subject and session."""
+        return self._view(True, scans, {})
+
+    def _view(self, is_study: bool, scans: dict[Any, Entry], ids: dict[str, Entry]) -> "Dataset":
+        view = copy.copy(self)  # which shares the pairs
+        view.entries, view._by_id = list(scans.values()), ids
+        view._parts = {"": (is_study, scans)}
+        return view
 
     def custom_measures(self) -> list[CustomMeasure]:
         names = self.measures.keys() - CHANGES.values()
@@ -217,10 +300,11 @@ class Dataset:
                 baseline = entry if session == 0 else baseline
         return found
 
-    def find(self, text: str, *, later: bool = False) -> Entry | None:
+    def find(self, text: str, *, later: bool = False, directed: bool = False) -> Entry | None:
         """The scan that an id, a subject's name in another tool, or a path stands for.
 
-        With `later`, the text may name a pair, or only the subject of a single pair.
+        With `later`, the text may name a pair, or only the subject of a single pair. With
+        `directed`, A_to_B is the change from A. A registration's name may mean the opposite.
         """
         if entry := self._by_id.get(text := text.strip()):
             return entry
@@ -229,9 +313,16 @@ class Dataset:
             # SIENA joins the two whole paths, so the first scan is some folders further up.
             start, end = self.find(pair[1]), self.find(pair[2])
             if start and end and start is not end:
-                if start is not end.baseline:
-                    raise between_follow_ups(text)
-                return end
+                return self.pair(start, end)
+        for before, after, since in two_scans(text, directed=later and directed):
+            if not (one := self.find(before)):
+                continue
+            if other := next(filter(None, (self._beside(one, own) for own in after)), None):
+                if other is one:
+                    return one if one is one.first else None
+                return self.pair(other, one) if since else self.pair(one, other)
+            if since and (is_id(after[0]) or session_in(after[0]) is not None):
+                raise PairError(f"The subject of {one.id} has no scan {after[0]}. Check the name.")
         for name, (is_study, entries) in sorted(self._parts.items(), key=lambda p: -len(p[0])):
             pattern = (
                 r"(?<![^\W_])" + r"[\W_]".join(map(re.escape, name.split("/"))) + r"(?![^\W_])"
@@ -242,6 +333,13 @@ class Dataset:
             if entry := (in_bids if is_study else by_number)(rest, entries, later):
                 return entry
         return None
+
+    def _beside(self, scan: Entry, text: str) -> Entry | None:
+        """The second scan of a pair's name, which need not repeat the folder or the subject."""
+        folder = "".join(scan.id.rpartition("/")[:2])
+        if (number := session_in(text)) is not None and "_ses-" in scan.id:
+            return next((e for e in self._series.get(scan.first, ()) if e.session == number), None)
+        return self.find(text) or self.find(folder + text)
 
     def scans_of_subject(self, text: str) -> list[Entry]:
         """Those of the only subject, or of the one whom a path names."""

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from knownbrain.anatomy.labels.segmentation import some
@@ -30,6 +30,8 @@ class Answer:
     entry: Entry | None = None  # its scan, if that is known
     in_folder: bool = False  # rather than named by the user
     sheet: Sheet | None = None  # of a DataFrame, for which `path` is only a name
+    scans: Dataset | None = None  # those of its run, if that was on a subject or more
+    is_pair: bool = False  # whether its run was given the baseline of `entry` too
 
 
 class Gatherer:
@@ -38,30 +40,33 @@ class Gatherer:
         self._unmatched: dict[str, list[str]] = defaultdict(list)
         self._unread: dict[str, list[Path]] = defaultdict(list)
         self._negative: dict[str, list[str]] = defaultdict(list)
-        self._is_scan = cache(lambda text: bool(dataset.find(text)))
+        self._is_scan = cache(lambda scans, text: bool(scans.find(text)))
         names = {region_key(row.region) for e in dataset.entries[:200] for row in e.truth}
         # The DKT atlas has the names of Desikan and Killiany's, but for three.
         self._of_dkt = {"leftcuneus", "leftinsula", "leftparsorbitalis", "leftlingual"} <= names
         self._of_dkt &= names.isdisjoint({"leftbankssts", "leftfrontalpole", "lefttemporalpole"})
 
-    def entry(self, tool: str, name: str, answer: Answer, *, later: bool) -> Entry | None:
+    def entry(
+        self, tool: str, name: str, answer: Answer, *, later: bool, directed: bool = False
+    ) -> Entry | None:
         """That of its run; else by what the file calls the scan, and else by the file's path."""
-        find, file = self._dataset.find, answer.path
-        found = answer.entry or (find(name, later=later) if name or answer.sheet else None)
+        scans, file = answer.scans or self._dataset, answer.path
+        find = partial(scans.find, later=later, directed=directed)
+        found = answer.entry or (find(name) if name or answer.sheet else None)
         if found is None and not is_id(name) and not answer.sheet:
-            found = self._time_point(file) or find(str(file.absolute()), later=later)
+            found = self._time_point(file, scans) or find(str(file.absolute()))
         if found is None:
             self._unmatched[tool].append(
                 name if is_id(name) or (name and answer.sheet) else str(file)
             )
         return found
 
-    def _time_point(self, file: Path) -> Entry | None:
+    def _time_point(self, file: Path, dataset: Dataset) -> Entry | None:
         folder = file.absolute().parent
         match = _TIME_POINT.fullmatch(folder.name)
         if not (match and (folder / "samseg.stats").exists()):
             return None
-        scans = self._dataset.scans_of_subject(str(folder.parent))
+        scans = dataset.scans_of_subject(str(folder.parent))
         count = sum(bool(_TIME_POINT.fullmatch(path.name)) for path in folder.parent.iterdir())
         if count != len(scans) or not 0 < int(match[1]) <= count:
             raise InputError(
@@ -111,7 +116,7 @@ class Gatherer:
         return read_measurements(
             answer.path,
             self._measure,
-            self._is_scan,
+            partial(self._is_scan, answer.scans or self._dataset),
             scans=self._scans,
             tell=lambda text: self.leave_unread(answer.path, text),
             sheet=answer.sheet,
@@ -122,13 +127,15 @@ class Gatherer:
     ) -> Entry | None:
         try:
             if alone:
-                return self.entry(tool, scan, answer, later=later)
-            found = self._dataset.find(scan, later=later)
+                return self.entry(tool, scan, answer, later=later, directed=True)
+            found = (answer.scans or self._dataset).find(scan, later=later, directed=True)
         except PairError as error:
             if not answer.in_folder:
                 raise
             notify(f"{tool}: {error} It is left out.", routine=False)
             return None
+        if (pair := answer.entry) and answer.is_pair and found:
+            return {pair.scan: pair, pair.baseline: pair.at_start}.get(found, found)
         if not (found or answer.entry):
             self._unmatched[tool].append(scan or "(an empty cell)")
         return found
@@ -163,7 +170,7 @@ class Gatherer:
             long, variant = kinds[answer]
             name = " ".join(filter(None, (tool, "long" * (long and mixed), variant * several)))
             with blame(answer.path):
-                if entry := self.entry(name, "", answer, later=False):
+                if (entry := self.entry(name, "", answer, later=False)) and not entry.end:
                     files = maps[name, folders.map_side(answer.path) or ""]
                     if (other := files.setdefault(entry, answer.path)) != answer.path:
                         raise InputError(

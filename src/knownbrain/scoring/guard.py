@@ -8,6 +8,7 @@ and imports nothing of knownbrain's, so that it starts at once.
 import ctypes
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -25,7 +26,7 @@ _SIGNAL_AT_PARENTS_DEATH, _ADOPT_ORPHANS = 1, 36  # options of Linux's prctl
 
 
 def main() -> None:
-    job = json.loads(sys.stdin.buffer.readline())
+    worker, job = os.getppid(), json.loads(sys.stdin.buffer.readline())
     over, stopped = threading.Event(), threading.Event()
     _outlast_signals()
     _prctl(_ADOPT_ORPHANS, 1)
@@ -52,6 +53,8 @@ def main() -> None:
         _wait_for_none(_LAST_WORDS_SECONDS)
     _end_all()
     _say({"code": tool.wait()})
+    if "scratch" in job and os.getppid() != worker:
+        shutil.rmtree(job["scratch"], ignore_errors=True)
     if sys.platform != "win32":  # outside Linux, orphans can be found only by their group
         os.killpg(0, signal.SIGKILL)
 

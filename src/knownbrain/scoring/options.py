@@ -22,6 +22,7 @@ from knownbrain.core.spelling import spelled
 from knownbrain.core.text import parse_fraction
 
 TruthColumn = Literal["achieved", "recount", "apparent", "closest", "asked"]
+Pairs = Literal["baseline", "all"]
 # A sample size may come from np.ceil.
 _COUNT = replace(INTEGER, read=lambda n: int(n) if number(n).is_integer() else INTEGER.read(n))
 _FRACTION = Kind("25%", lambda v: parse_fraction(v) if type(v) is str else number(v), sizes=as_list)
@@ -96,7 +97,8 @@ class ScoreOptions(Options):
     )
     run: Any = option(
         TEXT,
-        "Run a tool on each {image}, or on each pair of {baseline} and {image}.",
+        "Run a tool on each {image}, each pair of {baseline} and {image}, each subject's {images}, "
+        "or the whole data set as {bids}.",
         metavar="'[TOOL=]COMMAND'",
         repeated=True,
     )
@@ -131,6 +133,12 @@ class ScoreOptions(Options):
         "The column of the ground truth to score against.",
         default="achieved",
         metavar="COLUMN",
+    )
+    pairs: Pairs = option(
+        choice("choice of pairs", get_args(Pairs)),
+        "With all, a tool of pairs also runs on every other ordered pair of a subject's scans, "
+        "which shows its consistency.",
+        default="baseline",
     )
     work: Any = _of_a_run(
         FILE,

@@ -32,6 +32,7 @@ class Pair:
     true: float
     measured: float
     label: int | None
+    start: str | None = None  # the scan that the change is counted from, unless it is the baseline
 
 
 class _Pairing:
@@ -62,6 +63,8 @@ class _Pairing:
             if key in seen or (measured := self._measured(values, entry, region)) is None:
                 continue
             seen.add(key)
+            if entry.end and np.isnan(measured):  # only changes since the baseline are owed
+                continue
             self._used.update((key, row.measure) for key in keys)
             if region.true is None:
                 self.lacking.add(row.region)
@@ -76,8 +79,9 @@ class _Pairing:
                     measured,
                 )
             label = None if has_t1 and row.measure in OF_TENSORS else row.label  # in labels.nii.gz
-            who = (values.tool, entry.id, entry.subject, entry.step)
-            yield Pair(*who, row.region, row.measure, true, measured, label)
+            who = (values.tool, entry.scan.id, entry.subject, entry.step)
+            start = entry.baseline.id if entry.end and entry.baseline else None
+            yield Pair(*who, row.region, row.measure, true, measured, label, start)
 
     def _offset(self, entry: Entry, region: Region, keys: list[str]) -> float:
         """From the table's value to what a perfect tool finds, if it measures as this one does."""
@@ -191,9 +195,10 @@ def _means_in(entry: Entry | None) -> dict[tuple[str, str], float | None]:
 
 
 def pairs_of(dataset: Dataset, tools: list[Values], column: TruthColumn) -> list[Pair]:
+    """Of each scan since its baseline, and then of the other pairs that have been named."""
     keys, pairings = truth_keys(dataset), [_Pairing(values) for values in tools]
     pairs: list[Pair] = []
-    for entry in dataset.entries:
+    for entry in (*dataset.entries, *dataset.named_pairs):
         if entry.is_scored:
             regions = regions_of(
                 [r for r in entry.truth if r.measure in dataset.measures], column, keys

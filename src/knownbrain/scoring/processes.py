@@ -22,9 +22,14 @@ def run_program(
     environment: Mapping[str, str],
     timeout: float | None,
     is_cancelled: Callable[[], bool],
+    scratch: Path | None = None,
 ) -> str | None:
-    """What went wrong, if anything. `logs` is the folder for stdout.txt and stderr.txt."""
+    """What went wrong, if anything. `logs` is the folder for stdout.txt and stderr.txt.
+
+    The folder `scratch` is removed if this process is killed meanwhile.
+    """
     job = {name: str(logs / f"{name}.txt") for name in ("stdout", "stderr")}
+    job |= {"scratch": str(scratch)} if scratch else {}
     line = json.dumps(job | {"words": words, "start": str(start), "environment": environment})
     # In a session of its own, the guard outlives a signal to all of knownbrain's processes.
     with subprocess.Popen(

@@ -1,6 +1,7 @@
 """Finding a scan's number in what a tool calls it."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 from knownbrain.core.errors import InputError
@@ -9,12 +10,33 @@ from knownbrain.core.text import is_number, parse_number
 _BIDS = re.compile(r"sub[-._]?0*(\d+)(?:[\W_]*ses[-._]?0*(\d+))?", re.I)
 _DATE = re.compile(r"(?:19|20)\d\d[-_.]\d\d[-_.]\d\d")
 _NUMBER = re.compile(r"(?<![\d.])\d+(?!\d)")
+_JOINT = re.compile(r"(?:[-_. ]|(?<=\d))(since|to)(?:[-_. ]|(?=\d))", re.I)
+_SESSION = re.compile(r"ses[-._]?(\d+)(?:[\W_].*)?|(\d{1,3})(?:\.0|[-_.][^\W\d].*)?", re.I)
 # Numbers in tools' file names that are of no scan.
 _SETTINGS = re.compile(r"fwhm\d+|a2009s|DKTatlas40|(?<![^/])s\d+(?=\.[lr]h\.)|\d+k(?=\.)", re.I)
 
 
 class PairError(InputError):
-    """Two scans between which the truth states no change."""
+    """A name of two scans that does not say which change it is of."""
+
+
+def two_scans(text: str, *, directed: bool) -> Iterator[tuple[str, list[str], bool]]:
+    """Each way to read a name as END_since_START, or if `directed` as START_to_END.
+
+    It gives the text before the word, what may name the scan after it, and whether that starts.
+    """
+    for match in reversed(list(_JOINT.finditer(text))):
+        before, after = text[: match.start()], text[match.end() :]
+        if match[1].lower() == "since":
+            yield before, [after.partition("/")[0], after], True
+        elif directed and re.search(r"\d[^/]*$", before):
+            yield before, [after.partition("/")[0]], False
+
+
+def session_in(text: str) -> int | None:
+    """Of a name such as ses-01 or 01, which leaves out whose scan it is."""
+    match = _SESSION.fullmatch(text.strip())
+    return int(match[1] or match[2]) if match else None
 
 
 def _without_base(text: str) -> str:
@@ -57,8 +79,8 @@ def by_number(text: str, entries: dict[Any, Any], later: bool) -> Any:
 
 def between_follow_ups(text: str) -> PairError:
     return PairError(
-        f"{text} is a pair that does not start at the baseline, from which the truth is counted. "
-        "Measure each follow-up against its baseline."
+        f"{text} is a pair that does not start at the baseline, and its name leaves the direction "
+        "open. Name it END_since_START, as in 02_since_01. A registration has START fixed."
     )
 
 

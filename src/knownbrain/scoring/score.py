@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -19,19 +19,21 @@ from knownbrain.formats.warps import Convention
 from knownbrain.results.manifest import make_manifest
 from knownbrain.results.result import Result
 from knownbrain.runtime.cluster import Cluster
-from knownbrain.runtime.notices import collect_notices, progress
+from knownbrain.runtime.notices import collect_notices, notify, progress
 from knownbrain.scoring import tables
 from knownbrain.scoring.answers import Answers
 from knownbrain.scoring.baselines import baselines_of
 from knownbrain.scoring.commands import words_of
+from knownbrain.scoring.consistency import consistency_section
 from knownbrain.scoring.datasets import Dataset
 from knownbrain.scoring.gathering import Answer
 from knownbrain.scoring.measurements.frames import as_sheet, is_frame
 from knownbrain.scoring.names import knowing, measure_of
-from knownbrain.scoring.options import Power, ScoreOptions, TruthColumn
+from knownbrain.scoring.options import Pairs, Power, ScoreOptions, TruthColumn
 from knownbrain.scoring.pairing import pairs_of
 from knownbrain.scoring.plausibility import warn_of_implausible
 from knownbrain.scoring.registrations import hints_by_tool
+from knownbrain.scoring.running import Tool, described
 from knownbrain.scoring.runs import add_runs
 from knownbrain.scoring.scorecard import Scorecard
 from knownbrain.scoring.surfaces import t_maps
@@ -47,12 +49,13 @@ def score(
     folders: Sequence[File | Result] | File | Result,
     *,
     measured: "Mapping[str | None, Measured] | Measured" = (),
-    run: Mapping[str, str | Sequence[str]] | None = None,
+    run: Mapping[str, str | Sequence[str] | Callable[..., Any]] | None = None,
     measure: str | None = None,
     convention: Mapping[str | None, Convention] | Convention | None = None,
     scans: Sequence[str] | None = None,
     region: str | None = None,
     truth: TruthColumn = "achieved",
+    pairs: Pairs = "baseline",
     power: Power | None = None,
     work: File | None = None,
     rerun: bool = False,
@@ -75,18 +78,23 @@ def score(
             of their tool. Files may be tables, a tool's stats files, thickness maps, labels,
             lesion masks, images, and displacement fields that have the baseline fixed.
         run: Commands by the name of their tool, with `{image}`, `{baseline}` and `{out}` in them.
-            A script must then call this under `if __name__ == "__main__"`.
+            A script must then call this under `if __name__ == "__main__"`. A tool may also be a
+            function whose parameters have those names, and get paths. It returns a number, a dict
+            by region, a DataFrame, a `Field` or `Labels`, or writes into `out`.
         measure: What a table or a bare number measures, if it does not say.
         convention: That of the displacement fields and bare matrices, as for `load_field`; or a
             dict of those by the name of their tool, with None for all others.
         scans: For a table whose rows are only numbered, the id of each row's scan.
         region: The region of a bare number that a command prints.
         truth: The ground truth's column to score against.
+        pairs: With `"all"`, a tool of pairs runs on every ordered pair of a subject's scans, and
+            absolute values are compared in each. That adds each tool's consistency.
         power: The test behind the smallest detectable change and the sample size.
         work: A folder that keeps the runs, so that a second call resumes.
         rerun: Repeat the runs that `work` holds.
         timeout: Seconds, after which a run counts as failed.
-        cluster: Where the runs take place. By default, in local workers.
+        cluster: Where the runs take place. By default, commands run in local workers, and
+            functions in this process.
         threads: How many threads each run may use.
 
     Returns:
@@ -94,6 +102,7 @@ def score(
 
     Raises:
         InputError: An answer cannot be read, or nothing in the answers matches the ground truth.
+        KnownbrainError: The only tool failed on its first scan.
 
     Examples:
         A tool that finds half of a loss of 10 % a year:
@@ -106,12 +115,22 @@ def score(
         0  mine  hippocampus  2    0.5
     """
     options = ScoreOptions(
-        measure=measure, region=region, truth=truth, work=work, timeout=timeout, rerun=bool(rerun)
+        measure=measure,
+        region=region,
+        truth=truth,
+        pairs=pairs,
+        work=work,
+        timeout=timeout,
+        rerun=bool(rerun),
     )
     power, given = power or Power(), _answers_of(measured)
     if not isinstance(power, Power):
         raise InputError("Give `power` as Power(...), such as Power(power=0.8).")
-    commands = {tool: words_of(command) for tool, command in (run or {}).items()}
+    if not isinstance(run, Mapping | None):
+        raise InputError('Give `run` as a dict by the name of each tool, as in {"mine": tool}.')
+    commands: dict[str, Tool] = {
+        name: own if callable(own) else words_of(own) for name, own in (run or {}).items()
+    }
     named = [(tool, own) for tool, answers in given.items() for own in answers]
     if not (named or commands):
         raise InputError(
@@ -136,16 +155,24 @@ def score(
         )
         answers.tell()
         progress("Scoring", 0.9)
+        if options.pairs == "all":
+            dataset.all_pairs()
         parts = _scored(answers, dataset, list(commands), truth, power)
         if not (
-            any(r["n"] for r in parts["scores"]) or answers.qualities or parts["_maps"] or failed
+            any(r["n"] for r in parts["scores"])
+            or parts["_other_pairs"]
+            or answers.qualities
+            or parts["_maps"]
+            or failed
         ):
             raise InputError(
                 "No answer could be matched with the ground truth. Check the scans' ids and the "
                 "regions' names against truth.tsv, and that absolute values include the baseline's."
             )
 
-    record: dict[str, Any] = {"run": commands, "measure": measure, "truth": truth, "power": power}
+    record: dict[str, Any] = {"run": {name: described(own) for name, own in commands.items()}}
+    record |= {"measure": measure, "truth": truth, "power": power}
+    record |= {"pairs": pairs} if pairs != "baseline" else {}
     if stated := {tool or "all": own.convention for tool, own in hints.items() if own.convention}:
         record["convention"] = stated
     record |= {"scans": ids} if ids else {}
@@ -168,7 +195,8 @@ def _scored(
     answers: Answers, dataset: Dataset, commands: list[str], column: TruthColumn, power: Power
 ) -> dict[str, Any]:
     """A scorecard's tables, and the values behind them."""
-    pairs = pairs_of(dataset, list(answers.values.values()), column)
+    every = pairs_of(dataset, list(answers.values.values()), column)
+    pairs = [pair for pair in every if pair.start is None]
     baselines, found = baselines_of(dataset), answers.qualities
     maps = [m for key, paths in answers.thickness.items() for m in t_maps(*key, paths, baselines)]
     scores = tables.score_rows(pairs, power, baselines)
@@ -176,11 +204,18 @@ def _scored(
     scores += tables.rows_of_silent_tools(commands, [*pairs, *found, *maps], dataset)
     quality = tables.quality_rows(found, answers.expected, power.alpha, baselines)
     tables.note_few_baselines([*scores, *quality])
+    for tool in dict.fromkeys(p.tool for p in every if p.start):
+        if not any(p.tool == tool and np.isfinite(p.measured) for p in pairs):
+            text = "None of its changes starts at the baseline, so it has no slope or bias."
+            notify(f"{tool}: {text} A_to_B is the change from A.", routine=False)
+    consistency = consistency_section(every, dataset, baselines, power.alpha)
     return {
+        "sections": [consistency] if consistency else [],
         "scores": scores,
         "quality": quality,
         "comparisons": tables.comparison_rows(pairs, found, baselines),
         "_pairs": pairs,
+        "_other_pairs": [pair for pair in every if pair.start],
         "_qualities": found,
         "_maps": maps,
     }

@@ -109,7 +109,8 @@ class Scorecard(Output):
     comparisons: ScoreRows
     manifest: Mapping[str, Any]
     sections: Sequence[Section] = ()
-    _pairs: Sequence[Pair]
+    _pairs: Sequence[Pair]  # the changes since the baseline
+    _other_pairs: Sequence[Pair] = ()  # those that have a `start`
     _qualities: Sequence[Quality]
     _maps: Sequence[TMap]
     _dataset: Dataset
@@ -190,7 +191,10 @@ class Scorecard(Output):
         Raises:
             InputError: The folder holds other files, or cannot be made.
         """
-        values = ([vars(own) for own in part] for part in (self._pairs, self._qualities))
+        values = (
+            [vars(own) for own in part]
+            for part in ([*self._pairs, *self._other_pairs], self._qualities)
+        )
         tables = (self.scores, self.quality, self.comparisons, *values)
         maps = {f"{m.side}.t_{file_name(m.tool)}_{m.session:02d}.shape.gii": m for m in self._maps}
         with result_folder(folder, self.manifest, force=force) as draft:
@@ -258,7 +262,8 @@ def load_scorecard(folder: str | os.PathLike[str]) -> Scorecard:
         comparisons=comparisons,
         manifest=manifest,
         sections=[_read_section(path, own, manifest) for own in manifest.get("sections", ())],
-        _pairs=[Pair(**_with_nan(row, "measured")) for row in pairs],
+        _pairs=[Pair(**_with_nan(row, "measured")) for row in pairs if not row["start"]],
+        _other_pairs=[Pair(**row) for row in pairs if row["start"]],
         _qualities=[Quality(**_with_nan(row, "value")) for row in qualities],
         _maps=list(_read_t_maps(path, manifest)),
         _dataset=Dataset.reopened(manifest),
@@ -296,7 +301,7 @@ def _read_rows(
 def _value(column: str, text: str) -> Any:
     if text == "n/a" and column not in _NAMES:
         return None
-    if column in (*_NAMES, "measure", "over"):
+    if column in (*_NAMES, "measure", "over", "start"):
         return text.removeprefix("'")
     return _TYPES.get(column, float)(text)
 

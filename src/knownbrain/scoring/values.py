@@ -102,6 +102,10 @@ class Values:
         values = [own.value if own else np.nan for own in parts]
         return sum(values) / (1 if measure in VOLUMES else len(values))
 
+    def _first_value(self, entries: Sequence[Entry | None], keys: list[str], measure: str) -> float:
+        values = (self.value(entry, keys, measure) for entry in entries if entry)
+        return next((value for value in values if not np.isnan(value)), np.nan)
+
     def change(self, entry: Entry, row: Truth, keys: list[str]) -> float:
         """As the tool states it, or from its absolute values. `keys` may be a region's sides."""
         stated = self.value(entry, keys, row.measure)
@@ -109,7 +113,9 @@ class Values:
             return stated
         kind, baseline = _ABSOLUTE.get(row.measure), entry.baseline
         for name in (kind, f"{kind}_ml") if kind else ():
-            new, old = self.value(entry, keys, name), self.value(baseline, keys, name)
+            # A tool of pairs may measure a scan anew in each pair.
+            new = self._first_value((entry, entry.end), keys, name)
+            old = self._first_value((entry.at_start, baseline), keys, name)
             # Where there is no scan to compare with, the truth's own baseline stands in.
             if name == "volume_ml" and baseline and baseline.is_template and np.isnan(old):
                 old = row.baseline_ml or np.nan

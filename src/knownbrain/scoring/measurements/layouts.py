@@ -13,7 +13,7 @@ from knownbrain.formats.tables import heading_key, quoted, rows_under, unread_co
 from knownbrain.runtime.notices import notify
 from knownbrain.scoring.measurements.readings import Tell, has_number
 from knownbrain.scoring.names import parse_heading, unit_of
-from knownbrain.scoring.scan_names import is_id
+from knownbrain.scoring.scan_names import is_id, session_in
 
 IsScan = Callable[[str], bool]
 # The headings of the columns that say what a value is of, the best first.
@@ -250,6 +250,16 @@ def scans_of(
         + " `asegstats2table --subjects` does so."
         * bool(STATS2TABLE.match(layout.header[0]))
     )
+
+
+def start_column(layout: Layout, is_scan: IsScan) -> int | None:
+    """The one that names the scan from which each row's change is counted."""
+    keys = [heading_key(heading) for heading in layout.header]
+    if "start" not in keys:
+        return None
+    cells = {cell for cell in layout.column(keys.index("start")) if not is_missing(cell)}
+    named = (session_in(c) is not None or is_id(c) or is_scan(c) for c in cells)
+    return keys.index("start") if all(named) and not any(map(_DATE.fullmatch, cells)) else None
 
 
 def _scan_column(layout: Layout, roles: dict[str, int], is_scan: IsScan) -> int | None:

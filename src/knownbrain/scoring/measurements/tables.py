@@ -11,7 +11,13 @@ from knownbrain.formats.cells import Sheet
 from knownbrain.formats.tables import quoted, unread_columns
 from knownbrain.runtime.notices import notify
 from knownbrain.scoring.measurements.columns import Column, Writer, writer_of
-from knownbrain.scoring.measurements.layouts import IsScan, Layout, find_layout, scans_of
+from knownbrain.scoring.measurements.layouts import (
+    IsScan,
+    Layout,
+    find_layout,
+    scans_of,
+    start_column,
+)
 from knownbrain.scoring.measurements.readings import (
     SUMMED,
     VOLUMES,
@@ -44,6 +50,10 @@ def read_sheet(
     names, used = scans_of(layout, roles, is_scan, scans, path)
     if scans and names != list(scans):
         tell(f"{spelled('--scans')} is only for tables that number their rows, unlike this one.")
+    if (place := start_column(layout, is_scan)) is not None and place not in used:
+        pairs = zip(names, layout.column(place), strict=True)
+        names = [f"{end}_since_{own}" if end and not is_missing(own) else end for end, own in pairs]
+        used.add(place)
     used |= {n for role, n in roles.items() if role not in ("scan", "subject", "session")}
     columns = _columns(layout, roles, writer, used, measure)
     if unread := [
