@@ -48,25 +48,28 @@ def score(
     """
     from knownbrain.results.folder import check_folder
 
-    options, power = ScoreOptions.from_given(given), Power.from_given(given)
+    arguments = score_arguments(given)
     force, no_report = "force" in given, "no_report" in given
     check_folder(output, force=force)
-    parsed = {
-        "measured": _by_tool(given.get("measured", [])),
-        "run": _commands(given.get("run", [])),
-        "convention": _conventions(given.get("convention", [])),
-        "scans": " ".join(given.get("scans", [])).replace(",", " ").split(),
-        "work": options.work or output.absolute().with_name(f"{output.absolute().name}.runs"),
-    }
-    cluster = Cluster.from_given(given)
-    card = kb.score(
-        folders, **vars(options) | parsed, power=power, cluster=cluster, threads=threads
-    )
+    runs = output.absolute().with_name(f"{output.absolute().name}.runs")
+    card = kb.score(folders, **arguments | {"work": arguments["work"] or runs}, threads=threads)
     card.save(output, force=force, report=not no_report)
     if "quiet" not in given:
         summary.print_scores(card, output, no_report=no_report)
     if failed := card.manifest["failed_runs"]:
         raise KnownbrainError(f"{failed} runs failed. The scores count them as missing.")
+
+
+def score_arguments(given: Given) -> dict[str, Any]:
+    """Those of `kb.score` that the command line gives."""
+    return vars(ScoreOptions.from_given(given)) | {
+        "measured": _by_tool(given.get("measured", [])),
+        "run": _commands(given.get("run", [])),
+        "convention": _conventions(given.get("convention", [])),
+        "scans": " ".join(given.get("scans", [])).replace(",", " ").split(),
+        "power": Power.from_given(given),
+        "cluster": Cluster.from_given(given),
+    }
 
 
 def _by_tool(words: list[str]) -> Any:

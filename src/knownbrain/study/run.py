@@ -90,7 +90,8 @@ def _planned(study: str | os.PathLike[str], seed: int | None) -> tuple[Spec, lis
         SEED.read(seed)
     spec = load_spec(study)
     spec = spec if seed is None else spec.model_copy(update={"seed": int(seed)})
-    check_blinding(spec)
+    if spec.blind:
+        check_blinding(spec)
     return spec, subjects_of(spec)
 
 

@@ -29,6 +29,7 @@ class Spec(TomlTable):
     version: int = Field(FILE_VERSION, ge=1)
     seed: int = Field(0, ge=0, strict=True)
     fields: bool = True  # False leaves the true fields out, which are most of the disk
+    blind: bool = True  # False gives no warning of what tells the groups apart
     sites: dict[Name, ScannerSection] = Field(default_factory=dict)
     groups: list[Group] = Field(min_length=1)
 
