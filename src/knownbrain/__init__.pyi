@@ -25,6 +25,7 @@ from .changes.atrophy.rates import (
 from .changes.base import Change as Change
 from .changes.diffusion.change import Diffusion as Diffusion
 from .changes.diffusion.pathology import Pathology as Pathology
+from .changes.lesions.change import Lesions as Lesions
 from .changes.presets.change import BrainVolumeChange as BrainVolumeChange, Preset as Preset
 from .changes.thinning.change import Thinning as Thinning
 from .changes.variability.change import Landmarks as Landmarks, Variability as Variability

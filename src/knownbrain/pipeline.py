@@ -35,7 +35,7 @@ def simulate(
 
     Args:
         anatomy: From `load_anatomy`.
-        changes: Any of `Atrophy`, `Thinning`, `Variability`, `Diffusion` and your own `Change`.
+        changes: Such as `Atrophy`, `Thinning`, `Preset`, `Lesions`, or a `Change` of your own.
         times: Increasing times in the rates' unit, one for each follow-up. The baseline is at 0.
         scanner: `"retest"`, `"multisite"`, `"none"`, or a `Scanner` with single effects.
         render: The name of a renderer, as `--render` lists them, or a renderer's options.

@@ -1,5 +1,6 @@
 """A session with further contrasts. Each is resampled once, from its own grid onto its own grid."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from knownbrain.acquisition.base import TimePoint
+from knownbrain.acquisition.lesions import LesionContrast, placed_lesions
 from knownbrain.acquisition.renderers.conservation import not_below
 from knownbrain.acquisition.renderers.conserving import ConservingWarp, PlainWarp
 from knownbrain.acquisition.renderers.placement import Placement
@@ -61,6 +63,8 @@ class SessionAcquisition(StructuralAcquisition):
         for own in self._contrasts:  # fitted now, so that a refusal comes before any scan
             with blame(own.file):
                 fitted = self._warp.fit_contrast(own.source, thinned=self._thinned)
+                if self._baseline.lesions:
+                    fitted["lesions_as_in"] = self.lesion_contrast(own.source, own.name).like
             found[own.name] = own.summary | fitted
         return super().summary() | {"contrasts": found}
 
@@ -68,7 +72,10 @@ class SessionAcquisition(StructuralAcquisition):
         placement = Placement(anatomy, self._poses, self._source(point.number), kept={})
         contrasts, n = self._contrasts, point.number
         return self._scan(placement, point) | {
-            "contrasts": {own.name: own.scan(placement, self._warp, n) for own in contrasts},
+            "contrasts": {
+                own.name: own.scan(placement, self._warp, self.lesion_contrast, n)
+                for own in contrasts
+            },
             "contrast_matrices": {own.name: own.from_first(n) for own in contrasts},
         }
 
@@ -91,11 +98,19 @@ class FurtherContrast:
         self.file = describe(self._given)
         self._scanner = replace(poses.scanner, reposition=(0, 0), distortion=0, voxel_size=None)
 
-    def scan(self, placement: Placement, renderer: ConservingWarp | PlainWarp, n: int) -> Image:
+    def scan(
+        self,
+        placement: Placement,
+        renderer: ConservingWarp | PlainWarp,
+        lesion_contrast: Callable[[IntensitySource, str], LesionContrast],
+        n: int,
+    ) -> Image:
         """As the scanner records it in scan `n`, given how the anatomy lies in that scan's T1."""
         to_first = np.linalg.inv(self.from_first(n))
         tissues = self._on_own_grid(placement.tissues, to_first)
         image = self.rendered(placement, renderer, to_first, tissues)
+        if lesions := placed_lesions(placement):
+            image = lesions.drawn(image, lesion_contrast(self.source, self.name), to_first)
         if not self._scanner.alters_intensity:
             return image
         pose = placement.anatomy.pose
@@ -109,7 +124,7 @@ class FurtherContrast:
         to_first: np.ndarray,
         tissues: np.ndarray,
     ) -> Image:
-        """The image before the scanner's effects on intensity. Every change to it is made here."""
+        """The image before its lesions and the scanner's effects on intensity."""
         image, grid = self.source.image, self._image.grid
         correction = renderer.correction(placement, self.source)
         if correction is None and placement.is_still and self._to_input is None:

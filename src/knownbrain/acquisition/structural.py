@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from knownbrain.acquisition.base import Acquisition, TimePoint
+from knownbrain.acquisition.lesions import LesionContrast, placed_lesions
 from knownbrain.acquisition.renderers.base import Renderer
 from knownbrain.acquisition.renderers.conserving import ConservingWarp, PlainWarp
 from knownbrain.acquisition.renderers.from_maps import MapRenderer
@@ -22,7 +23,7 @@ from knownbrain.acquisition.sources import IntensitySource
 from knownbrain.anatomy.anatomy import Anatomy
 from knownbrain.anatomy.labels.atlas import TISSUES
 from knownbrain.anatomy.labels.segmentation import white_matter
-from knownbrain.core.errors import InputError
+from knownbrain.core.errors import InputError, blame
 from knownbrain.core.padded import padded
 from knownbrain.core.spelling import spelled
 from knownbrain.core.volumes import Field, Image, Labels
@@ -30,6 +31,7 @@ from knownbrain.fields.algebra import compose
 from knownbrain.fields.jacobian import jacobian
 from knownbrain.fields.motion import ScannerTransform
 from knownbrain.fields.warp import resample, warp
+from knownbrain.formats.raw import describe
 from knownbrain.truth.measures import FA, MD
 from knownbrain.truth.poses import composed_fields, surfaces_in_scan
 from knownbrain.truth.table import Truth
@@ -61,6 +63,7 @@ class StructuralAcquisition(Acquisition):
         self._grid = grid if size is None else acquisition_grid(grid, size)
         self._poses = Poses(scan := self._head.segmented, scanner, seed)
         self._thinned = False
+        self._baseline, self._lesion_contrasts = baseline, dict[IntensitySource, LesionContrast]()
         if scanner.alters_intensity:
             check_magnitude(scan.image, white_level(scan.image, white_matter(scan.whole_tissues)))
 
@@ -109,6 +112,12 @@ class StructuralAcquisition(Acquisition):
             return ConservingWarp.fit(scan, self._sources)
         return PlainWarp(scan, dilute=self._choice == "dilute")
 
+    def lesion_contrast(self, source: IntensitySource, name: str = "") -> LesionContrast:
+        """Of all the lesions that the head will have, in a scan that lends its intensities."""
+        if source not in self._lesion_contrasts:
+            self._lesion_contrasts[source] = LesionContrast.fit(source, self._baseline, name)
+        return self._lesion_contrasts[source]
+
     def posed(self, anatomy: Anatomy, point: TimePoint) -> Anatomy:
         return replace(anatomy, pose=self._poses.pose(point.number))
 
@@ -123,7 +132,14 @@ class StructuralAcquisition(Acquisition):
             for source in self._sources:
                 self.renderer.contrast(source)
         cortex = self._head.cortex
-        found = {"renderer": self.renderer.record, "surface_fit": cortex and dict(cortex.fit)}
+        found: dict[str, Any] = {
+            "renderer": self.renderer.record,
+            "surface_fit": cortex and dict(cortex.fit),
+        }
+        if self._baseline.lesions:  # fitted now, so that a refusal comes before any scan
+            with blame(describe(self._head.source)):
+                like = [self.lesion_contrast(source).like for source in self._sources]
+            found["lesions_as_in"] = like[0]
         return {key: value for key, value in found.items() if value}
 
     def qualified(self, rows: Sequence[Truth]) -> Sequence[Truth]:
@@ -145,14 +161,29 @@ class StructuralAcquisition(Acquisition):
             signal = Image(placement.source.image.data != 0, placement.source.image.grid)
             shown = (resampler(signal, interpolation="linear").data > 0) | (tissues.data > 0)
             image = Image(np.maximum(image.data, 0) * shown, image.grid)
+        if lesions := placed_lesions(placement):
+            image = lesions.drawn(image, self.lesion_contrast(placement.source))
         if self._scanner.alters_intensity:
             image = self._effects.applied(image, point.number, tissues.data, anatomy.pose)
         fields, extras = self._fields(placement)
         extras |= {"tissues": tissues, **maps}
-        parts = {"image": image, "labels": labels, "surfaces": surfaces_in_scan(anatomy)}
+        parts: dict[str, Any] = {
+            "image": image,
+            "labels": labels,
+            "surfaces": surfaces_in_scan(anatomy),
+        }
+        if lesions:
+            parts["lesion"] = self._as_sampled(lesions.fractions())
+            extras |= lesions.labels(self._grid)
         if not self._scanner.has_own_space:
             return parts | fields | {"extras": extras}
         return parts | self._in_own_space(anatomy, point, labels, own_labels, extras)
+
+    def _as_sampled(self, fractions: Image) -> Image:
+        """A partial-volume map on the voxels of the scan."""
+        if self._grid.matches(fractions.grid):
+            return fractions
+        return Image(averaged(fractions.data, fractions.grid, self._grid), self._grid)
 
     def _fields(self, placement: Placement) -> tuple[dict[str, Any], dict[str, Any]]:
         """The fields from the baseline's scan to this one, and those among its extras."""
@@ -192,9 +223,7 @@ class StructuralAcquisition(Acquisition):
     ) -> dict[str, Any]:
         """With the pose apart from the change, and the maps on the image's grid."""
         grid, still = self._grid, ScannerTransform()
-        for name in TISSUES:
-            if name in extras and not grid.matches(extras[name].grid):
-                extras[name] = Image(averaged(extras[name].data, extras[name].grid, grid), grid)
+        extras |= {name: self._as_sampled(extras[name]) for name in TISSUES if name in extras}
         extras["tissues"], pose = resample(extras["tissues"], grid), anatomy.pose or still
         fields: dict[str, Field] = {}
         if point.number:

@@ -14,6 +14,7 @@ from knownbrain.anatomy.cortex.reading import out_of_view
 from knownbrain.anatomy.displacement import Displacement
 from knownbrain.anatomy.head import Head
 from knownbrain.anatomy.labels.atlas import Tissue
+from knownbrain.anatomy.lesions.state import LesionState
 from knownbrain.anatomy.tensors.state import SubjectTensors, TensorState
 from knownbrain.anatomy.tissues.partial_volumes import tissue_labels
 from knownbrain.core.errors import InputError
@@ -51,6 +52,7 @@ class Anatomy:
     structural: Head | None = None
     displacement: Displacement | None = None
     edit: PialEdit | None = None
+    lesions: LesionState | None = None
     tensors: TensorState | None = None
     pose: ScannerTransform | None = None  # from the points of its scan to its own
     # What the changes tell the result.
@@ -72,6 +74,7 @@ class Anatomy:
             "surfaces": head and head.cortex,
             **(head.contrasts if head else {}),
             "tensors": self.tensors,
+            "lesions": self.lesions or (head and head.lesion_mask is not None),
             "thinning": self.edit,
             "a displacement field": self.displacement,
         }
@@ -248,12 +251,15 @@ class Anatomy:
             fractions = stacked(warp(image, moved.backward, "linear").data for image in maps)
         if labelling:
             labelling = replace(labelling, labels=warp(labelling.labels, moved.backward))
+        if (lesions := own.lesion_mask) is not None:
+            lesions = warp(Labels(lesions, own.image.grid), moved.backward).data > 0
         head = Head(
             image=warp(own.image, moved.backward, "linear"),  # scans come from the template itself
             source=own.source,
             labelling=labelling,
             cortex=cortex,
             fractions=fractions,
+            lesion_mask=lesions,
             inputs=own.inputs,
             template=(own, moved),
         )

@@ -11,16 +11,17 @@ from knownbrain.core.volumes import Field, Image
 from knownbrain.fields.jacobian import jacobian
 
 
-def vectors_at(field: Field, points: np.ndarray) -> np.ndarray:
-    """A displacement field between its voxels, at world points (N, 3)."""
+def values_at(image: Image, points: np.ndarray) -> np.ndarray:
+    """An image between its voxels, at world points (N, 3)."""
     from scipy import ndimage
 
-    indices = field.grid.to_indices(points).T
-    parts = (
-        ndimage.map_coordinates(field.data[..., n], indices, order=1, mode="nearest")
-        for n in range(3)
-    )
-    return np.stack(list(parts), axis=1)
+    indices = image.grid.to_indices(points).T
+    return ndimage.map_coordinates(image.data, indices, order=1, mode="nearest")
+
+
+def vectors_at(field: Field, points: np.ndarray) -> np.ndarray:
+    """The same of a displacement field."""
+    return np.stack([values_at(field.component(n), points) for n in range(3)], axis=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from knownbrain.anatomy.labels.atlas import TISSUE_LABELS, Tissue
 from knownbrain.anatomy.labels.cavity import add_outer_csf, default_rim
 from knownbrain.anatomy.labels.labelling import Labelling
 from knownbrain.anatomy.labels.segmentation import Segmentation
+from knownbrain.anatomy.lesions.mask import with_lesions_as_white
 from knownbrain.anatomy.segmented import SegmentedScan
 from knownbrain.anatomy.tissues.partial_volumes import measure_fractions, tissue_labels, with_rim
 from knownbrain.anatomy.tissues.preparation import find_tissues
@@ -36,6 +37,7 @@ class Head:
     source: Any  # what the image was read from
     labelling: Labelling | None = None
     cavity: np.ndarray | None = None  # the intracranial mask, on the whole scan
+    lesion_mask: np.ndarray | None = None  # of the lesions that the scan has
     rim: float | None = None
     cortex: Cortex | None = None
     fractions: np.ndarray | None = None  # the partial volumes that the user gave
@@ -64,7 +66,7 @@ class Head:
     @property
     def segmented(self) -> SegmentedScan:
         """The scan with its tissue classes, in the box that can move."""
-        return self.once(("segmented", self.room_mm, self.by_surfaces), self._segmented)
+        return self.once(("segmented", self.room_mm, self.by_surfaces), self._with_lesions)
 
     @property
     def segmentation(self) -> Segmentation | None:
@@ -100,6 +102,12 @@ class Head:
         if self.fractions is not None:
             return self.fractions
         return measure_fractions(self.image, self.source, self.segmented.whole_tissues > 0)
+
+    def _with_lesions(self) -> SegmentedScan:
+        if self.lesion_mask is None:
+            return self._segmented()
+        name = describe(self.inputs["lesion_mask"])
+        return with_lesions_as_white(self._segmented(), self.lesion_mask, name)
 
     def _segmented(self) -> SegmentedScan:
         scan, grid, rim = self.image, self.image.grid, self.rim

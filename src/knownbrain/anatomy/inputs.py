@@ -69,6 +69,13 @@ class AnatomyInputs(Options):
         repeated=True,
         heading=Heading.MAIN,
     )
+    lesion_mask: Any = option(
+        FILE,
+        "A mask of the lesions that the scan already has, in its space. They count as white "
+        "matter. Any other option of lesions lists them in the ground truth.",
+        metavar="IMAGE",
+        heading=Heading.LESIONS,
+    )
     label_table: Any = option(
         FILE, "A table of each label's id, name and tissue class, for any other atlas."
     )
@@ -123,4 +130,4 @@ class AnatomyInputs(Options):
 
 #: Those that a recipe takes which starts from labels, and one which starts from surfaces.
 BY_LABELS = only(AnatomyInputs.options(), "seg", "label_table", "mask", "rim", "misaligned")
-BY_SURFACES = without(AnatomyInputs.options(), "rim", "also")
+BY_SURFACES = without(AnatomyInputs.options(), "rim", "also", "lesion_mask")

@@ -13,6 +13,7 @@ from knownbrain.anatomy.head import Head
 from knownbrain.anatomy.inputs import AnatomyInputs
 from knownbrain.anatomy.labels.atlas import TISSUES, Tissue
 from knownbrain.anatomy.labels.labelling import fitted_mask, load_labelling
+from knownbrain.anatomy.lesions.mask import load_lesion_mask
 from knownbrain.anatomy.tissues.partial_volumes import load_fractions
 from knownbrain.core.errors import InputError
 from knownbrain.core.keywords import takes
@@ -109,6 +110,7 @@ def _read(image: VolumeSource, inputs: AnatomyInputs) -> Head:
     )
     labelling = load_labelling(inputs.seg, inputs.label_table, check)
     roles = {"image": image, "seg": inputs.seg, "label_table": inputs.label_table, "mask": mask}
+    roles |= {} if (lesions := inputs.lesion_mask) is None else {"lesion_mask": lesions}
     roles |= labelling.files if labelling else {}
     roles |= {f"contrast {name}": source for name, source in also.items()}
     for kind in ("white", "pial", "annot"):
@@ -120,6 +122,7 @@ def _read(image: VolumeSource, inputs: AnatomyInputs) -> Head:
         source=image,
         labelling=labelling,
         cavity=None if mask is None else fitted_mask(mask, scan, check, labelling),
+        lesion_mask=None if lesions is None else load_lesion_mask(lesions, check),
         rim=inputs.rim,
         fractions=maps and load_fractions(maps, scan, check),
         contrasts=contrasts,

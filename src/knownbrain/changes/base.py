@@ -46,9 +46,9 @@ TIMES = Option(
 class Change(Options, ABC):
     """A change of anatomy: a frozen dataclass of options, with `apply`.
 
-    `Atrophy`, `Thinning`, `Variability` and `Diffusion` are changes. One of your own needs only
-    `apply`, and then combines with those in `simulate`. CONTRIBUTING.md shows one with options and
-    a measure.
+    `Atrophy`, `Thinning`, `Lesions`, `Variability` and `Diffusion` are changes. One of your own
+    needs only `apply`, and then combines with those in `simulate`. CONTRIBUTING.md shows one with
+    options and a measure.
 
     Attributes:
         measures: What the ground truth gives of it, beside volume, thickness, FA and MD.
@@ -67,6 +67,7 @@ class Change(Options, ABC):
 
     measures: ClassVar[Sequence[Measure]] = ()
     order: ClassVar[float] = 2
+    needs_labels: ClassVar[bool] = False  # already for its baseline, so that a dry run must wait
 
     @abstractmethod
     def apply(self, anatomy: "Anatomy", time: float, rng: "Generator") -> "Anatomy":

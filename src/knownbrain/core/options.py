@@ -29,6 +29,7 @@ class Heading(Enum):
     RATES = "More ways to give atrophy rates"
     PRESET = "More about presets"
     THINNING = "More about cortical thinning"
+    LESIONS = "More about lesions"
     VARIABILITY = "Synthetic subjects"
     SCANNER = "Single scanner effects"
     RENDERER = "Rendering"
@@ -49,6 +50,7 @@ class Kind:
         words: How many words it has on the command line. A switch has none.
         sizes: The numbers in a value that the option's range applies to.
         is_file: Whether its texts are paths.
+        is_real: Whether it is one real number, which a study may sample for each subject.
         names: The texts that are no paths even so, since they stand for files that we ship.
     """
 
@@ -58,6 +60,7 @@ class Kind:
     sizes: Callable[[Any], Iterable[float]] = lambda value: ()
     is_file: bool = False
     names: Collection[str] = ()
+    is_real: bool = False
 
 
 def number(given: Any) -> float:
@@ -82,10 +85,10 @@ def _switch(given: Any) -> bool:
     return bool(given)
 
 
-NUMBER = Kind("N", number, sizes=as_list)
+NUMBER = Kind("N", number, sizes=as_list, is_real=True)
 INTEGER = Kind("N", _integer, sizes=as_list)
 #: `"4%"` or `0.04`. It stays as it was written, so that the manifest shows that.
-FRACTION = Kind("4%", sizes=lambda value: [parse_fraction(str(value))])
+FRACTION = Kind("4%", sizes=lambda value: [parse_fraction(str(value))], is_real=True)
 SWITCH = Kind("", _switch, words=0)
 TEXT = Kind("TEXT")
 #: A path, or in Python what it would be read as.

@@ -43,7 +43,9 @@ class TensorSection:
             return
         six = [np.stack([p.of(v.T) for v in scan.tensors.data.T], axis=-1) for p in self._planes]
         maps = [
-            np.stack([*invariants(values)[:2], plane.of(scan.lesion.data)])
+            np.stack(
+                [*invariants(values)[:2], plane.of(scan.extras.get("dwi_lesion", scan.lesion).data)]
+            )
             for plane, values in zip(self._planes, six, strict=True)
         ]
         count, sums = self._sums.get(group, (0, [np.zeros(1)] * 3))

@@ -10,7 +10,7 @@ import numpy as np
 from knownbrain.reports.charts import Chart
 from knownbrain.reports.contents import BASELINE, Contents
 from knownbrain.truth.diffusion import LESION
-from knownbrain.truth.measures import MD, RELATIVE, STANDARD, VOLUME, Measure
+from knownbrain.truth.measures import LESIONS, MD, RELATIVE, STANDARD, VOLUME, Measure
 from knownbrain.truth.table import Truth
 
 _MOST_ROWS, _MOST_CURVES = 12, 8
@@ -21,6 +21,8 @@ _COLUMNS = {
     "baseline": ("Subject", "{}"),
     "time": ("Time", "{:g}"),
     "label": ("Label", "{}"),
+    "place": ("Place", "{}"),
+    "onset": ("Onset", "{:.3g}"),
     "baseline_ml": ("Baseline, mL", "{:.2f}"),
     "baseline_mm": ("Baseline, mm", "{:.2f}"),
     "asked": ("Asked", ""),
@@ -50,7 +52,7 @@ def leading(contents: Contents, rows: Sequence[Truth], *also: str) -> list[str]:
     regions = list(dict.fromkeys(row.region for row in rows))
     if len(regions) <= _MOST_ROWS and all(rows[0].measure != own.name for own in STANDARD):
         return regions  # whoever wrote the measure chose them
-    wanted = {*contents.manifest["regions"], "brain", LESION, *also}
+    wanted = {*contents.manifest["regions"], "brain", LESION, LESIONS, *also}
     return [r for r in regions if r in wanted] or [r for r in regions if r == "cortex"] or regions
 
 
@@ -61,9 +63,10 @@ def at_most(regions: list[str], count: int = _MOST_ROWS) -> list[str]:
 
 def truth_table(measure: Measure, rows: Sequence[Truth], *extra: str) -> TextTable:
     """Region, asked and achieved, and those `extra` fields that the rows hold."""
-    wanted = {"closest", *(("axial", "radial") if measure == MD else ()), *extra}
+    wanted = {"closest", "place", *(("axial", "radial") if measure == MD else ()), *extra}
     held = {name for name in wanted if any(getattr(row, name) is not None for row in rows)}
-    names = [name for name in _COLUMNS if name in {"region", "asked", "achieved", *held}]
+    held |= {"asked"} if measure.positive else set()
+    names = [name for name in _COLUMNS if name in {"region", "achieved", *held}]
 
     def cell(name: str, value: Any) -> str:
         if value is None:
@@ -92,7 +95,7 @@ def page_table(contents: Contents, measure: Measure, rows: Sequence[Truth]) -> T
     if contents.subjects:
         return truth_table(measure, rows, "scan", "baseline", "time", "recount")
     rows = [row for row in rows if row.scan != BASELINE or row.achieved]
-    extra = ["label", "baseline_ml", "baseline_mm", "capped"]
+    extra = ["label", "baseline_ml", "baseline_mm", "capped", "place", "onset"]
     extra += ["scan"] * any(row.scan == BASELINE for row in rows)
     extra += ["apparent"] * any(
         row.apparent is not None and abs(row.apparent - row.achieved) > 1e-5 for row in rows

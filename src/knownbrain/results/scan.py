@@ -36,6 +36,9 @@ _READERS: dict[str, Callable[[Path], Any]] = {
     "anatomy_labels": load_labels,
     "dwi_labels": load_labels,
     "lesion": load_labels,
+    "dwi_lesion": load_labels,
+    "lesion_ids": load_labels,
+    "lesion_places": load_labels,
     "tensors": partial(load_tensors, layout="fsl"),
     "dwi": load_dwi,
     "forward": load_field,
@@ -66,7 +69,8 @@ class Scan:
         vertex_maps: A value for each vertex, by names such as `lh.thickness`.
         dwi: The diffusion-weighted scan.
         tensors: The true diffusion tensors in mm^2/s, without noise.
-        lesion: 1 where the diffusion pathology is.
+        lesion: The partial volumes of white-matter lesions. Without those, it is 1 where the
+            diffusion pathology is.
         pose: The scanner's transform from this scan to the anatomy. With it, `forward`,
             `backward` and `jacobian` are computed when they are read, and are not saved.
         contrasts: The further contrasts by name, such as `FLAIR`, each on its own grid.
@@ -93,7 +97,7 @@ class Scan:
     vertex_maps: Mapping[str, np.ndarray] = field(default_factory=dict)
     dwi: Dwi | None = None
     tensors: Tensors | None = None
-    lesion: Labels | None = None
+    lesion: Image | Labels | None = None
     pose: ScannerTransform | None = None
     contrasts: Mapping[str, Image] = field(default_factory=dict)
     contrast_matrices: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -212,7 +216,8 @@ def read_scan(
 
     With the entry of its `baseline`, a scan that has a pose gets the fields between the two.
     """
-    volumes, surfaces, maps = {}, {}, {}
+    volumes, surfaces, maps = dict[str, Any](), {}, {}
+    readers = _READERS | ({"lesion": load_image} if "lesion_ids" + _SUFFIX in files else {})
     for file, path in files.items():
         if file.endswith(".shape.gii"):
             maps[file.removesuffix(".shape.gii")] = load_values(path)
@@ -220,7 +225,7 @@ def read_scan(
             surfaces[file.removesuffix(".gii")] = load_surface(path)
         elif file.endswith(_SUFFIX):
             stem = file.removesuffix(_SUFFIX)
-            volumes[stem] = _READERS.get(stem, load_image)(path)
+            volumes[stem] = readers.get(stem, load_image)(path)
     standard = {stem: volumes.pop(stem) for stem in _STANDARD if stem in volumes}
     if "image" not in standard:
         if "dwi" not in standard:

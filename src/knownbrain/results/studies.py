@@ -82,6 +82,8 @@ class StudyLayout:
                 kinds[own[1]][names.get(own[2], own[2])] = self.root / file
         if kinds["anat"] and (labels := kinds["dwi"].pop("labels.nii.gz", None)):
             kinds["dwi"]["dwi_labels.nii.gz"] = labels
+        if "lesion.nii.gz" in kinds["anat"] and (lesion := kinds["dwi"].get("lesion.nii.gz")):
+            kinds["dwi"]["dwi_lesion.nii.gz"] = lesion
         return kinds["dwi"] | kinds["anat"]
 
     def template(self, group: str, name: str) -> Path:

@@ -9,7 +9,7 @@ from knownbrain.results.frames import as_dataframe, as_html, counted
 from knownbrain.truth.table import Truth
 
 _ALWAYS = ("scan", "region", "measure", "asked", "achieved")
-_OVERALL = ("brain", "cortex", "lesion")
+_OVERALL = ("brain", "cortex", "lesion", "lesions")
 _MOST_SHOWN = 12
 
 

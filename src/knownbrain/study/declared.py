@@ -10,9 +10,9 @@ from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, Validation
 from knownbrain.anatomy.contrasts import NAMED_SCAN, require_distinct
 from knownbrain.core.arguments import as_list
 from knownbrain.core.errors import InputError
-from knownbrain.core.options import FRACTION, INTEGER, NUMBER, Option, is_path
+from knownbrain.core.options import FRACTION, Option, is_path
 from knownbrain.results.studies import bids_suffix
-from knownbrain.study.values import Numbers, TomlTable, beside_the_study
+from knownbrain.study.values import Fractions, Numbers, TomlTable, beside_the_study
 
 
 def section(
@@ -53,9 +53,8 @@ def stated(table: BaseModel | None, options: Iterable[Option]) -> Iterator[tuple
 
 
 def _read(option: Option, varies: bool, given: Any, info: ValidationInfo) -> Any:
-    is_real = option.kind.metavar == NUMBER.metavar and option.kind is not INTEGER
-    if varies and is_real and isinstance(given, dict | list):
-        return Numbers.model_validate(given)
+    if varies and option.kind.is_real and isinstance(given, dict | list):
+        return (Fractions if option.unit == "%" else Numbers).model_validate(given)
     if option.kind is NAMED_SCAN:
         return _contrasts(option, given, info)
     if not option.repeated:

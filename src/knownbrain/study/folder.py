@@ -44,7 +44,7 @@ what was sampled for it. Score a tool against all this with: knownbrain score
 _NOT_BIDS = (
     *("/study.json", "/study.toml", "/truth.tsv", "/failures.tsv", "/templates"),
     *("*_manifest.json", "*_truth.tsv", "*.gii", "*forward.nii.gz", "*backward.nii.gz"),
-    *("*_pose_*.txt", "*_xfm.txt"),
+    *("*_pose_*.txt", "*_xfm.txt", "*_lesion_*.nii.gz"),
     *(
         f"*_{name}.nii.gz"
         for name in ("jacobian", "rate", "tissues", "tensors", "lesion", "labels")

@@ -14,7 +14,6 @@ from knownbrain.anatomy.inputs import AnatomyInputs
 from knownbrain.changes.atrophy.change import Atrophy
 from knownbrain.changes.atrophy.observed import observed_change
 from knownbrain.changes.atrophy.rates import ObservedChange, Sphere, as_rate
-from knownbrain.changes.presets.change import Progression, TemplateRegions
 from knownbrain.changes.registry import combined
 from knownbrain.changes.thinning.change import Thinning
 from knownbrain.core.errors import InputError, blame
@@ -110,7 +109,7 @@ def _rehearse(subject: Subject, anatomy: Anatomy, *, room: bool) -> None:
     given, times, head = options_of(subject), subject.group.follow_ups, anatomy.head
     changes, mri = combined(changes_of(subject, given)), mri_of(subject, given)
     if not head.labelling:  # their regions are not known until the scan is segmented
-        changes = [c for c in changes if not isinstance(c, TemplateRegions | Progression)]
+        changes = [c for c in changes if not c.needs_labels]
         if not changes and subject.group.follow_ups:
             return
     if not changes:

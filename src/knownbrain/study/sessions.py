@@ -17,6 +17,7 @@ from knownbrain.changes.atrophy.mechanics import Mechanics
 from knownbrain.changes.atrophy.rates import Rate, Sphere
 from knownbrain.changes.base import Change
 from knownbrain.changes.diffusion.pathology import Pathology
+from knownbrain.changes.lesions.change import Lesions
 from knownbrain.changes.registry import changes_from, in_order
 from knownbrain.changes.thinning.change import THIN
 from knownbrain.changes.variability.model import as_model
@@ -83,6 +84,12 @@ def _fraction(subject: Subject, what: str, fractions: Any) -> float:
     return value if fractions.values else float(np.clip(value, -_LARGEST_SAMPLE, _LARGEST_SAMPLE))
 
 
+def _sampled(subject: Subject, option: Option, numbers: Numbers) -> float:
+    """A normal distribution's tail must not take a count or a factor below 0."""
+    value = subject.sample(option.key, numbers)
+    return max(value, 0) if option.low == 0 and (numbers.mean or 0) > 0 else value
+
+
 def options_of(subject: Subject) -> Given:
     """Those of `simulate` that hold for a subject, with its own samples of all that varies."""
     group = subject.group
@@ -103,7 +110,7 @@ def options_of(subject: Subject) -> Given:
         depth = subject.sample(f"thin {region}", depths)
         pairs.append((THIN, (region, depth if depths.values else max(depth, 0))))
     for own, value in stated(group, of_the_group):
-        pairs.append((own, subject.sample(own.key, value) if isinstance(value, Numbers) else value))
+        pairs.append((own, _sampled(subject, own, value) if isinstance(value, Numbers) else value))
     keys = {own.key for own, _ in pairs}
     if "preset" in keys and "individual" not in keys:
         pairs.append((only(OF_A_GROUP, "individual")[0], True))
@@ -172,7 +179,9 @@ def anatomy_of(subject: Subject) -> Sessions | None:
         anatomy = replace(read_anatomy(subject), notices=tuple(notices))
     if group.variability:
         variability = group.variability.change()
-        if not subject.baseline and stays_in_place(mri.scanner):
+        # Xue et al.'s cohorts draw each baseline from the template alone.
+        plain = not any(isinstance(change, Lesions) for change in changes)
+        if plain and not subject.baseline and stays_in_place(mri.scanner):
             return Sessions(
                 subject, run_cohort(anatomy, variability, 1, changes, mri, times, seed), 1, "anat"
             )

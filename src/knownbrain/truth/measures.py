@@ -21,7 +21,7 @@ class Measure:
             region as a dict, or whole rows as `Truth`. It must measure the anatomy that is
             written, and never repeat what was asked for.
         title: What a table or an axis calls it.
-        positive: The word for a value above 0, as in "4.00 % loss".
+        positive: The word for a value above 0, as in "4.00 % loss". An amount has none.
         negative: The word for one below 0.
         at_baseline: Whether it is also taken of the baseline itself.
 
@@ -48,6 +48,8 @@ class Measure:
 
     def in_words(self, value: float) -> str:
         """A value with its unit and direction, so that there is no sign to misread."""
+        if not self.positive:  # an amount
+            return f"{value:.4f} {self.unit}" if self.unit else f"{value:g}"
         if abs(value) < 5e-5:
             return "no change"
         size = (
@@ -92,6 +94,17 @@ FA, MD = (
         at_baseline=True,
     )
     for name in ("FA", "MD")
+)
+#: The region of all white-matter lesions together.
+LESIONS = "lesions"
+_lesions = _imported_late("lesions:lesion_volumes")
+NEW_LESION_VOLUME, NEW_LESION_COUNT, LESION_VOLUME = OF_LESIONS = tuple(
+    Measure(name, unit, _lesions, title=title, positive="", at_baseline=True)
+    for name, unit, title in (
+        ("new_lesion_ml", "mL", "new lesion volume"),
+        ("new_lesion_count", "", "new lesions"),
+        ("lesion_ml", "mL", "lesion volume"),
+    )
 )
 #: Taken of every anatomy that has what they need.
 STANDARD = (THICKNESS, VOLUME, FA, MD)

@@ -28,7 +28,8 @@ class Truth:
         region: As it was named, or the name of a label or parcel.
         measure: `volume_loss` is a fraction of the baseline's volume, and negative for growth.
             `thinning_mm` is positive for a thinner cortex. `fa_change` and `md_change` are
-            fractions, and negative for a fall.
+            fractions, and negative for a fall. `lesion_ml`, `new_lesion_ml` and `new_lesion_count`
+            are amounts.
         asked: What was prescribed. None where the region was free to change.
         achieved: The ground truth to score against, measured from the fields, surfaces or tensors.
         recount: A volume loss by the region's warped mask, as a check. No image shows this figure.
@@ -50,6 +51,9 @@ class Truth:
         lesion_share: The fraction of the region that is lesion.
         describes: What the row is true of, where the image is not bound to it: `maps` if a network
             rendered the scan, and `field` if the default renderer fell back on a plain warp.
+        place: A lesion's: `periventricular`, `juxtacortical`, `deep` or `infratentorial`.
+        onset: The time at which a lesion appears. It is 0 for those of the baseline.
+        x_mm, y_mm, z_mm: A lesion's centre in this scan, in RAS millimetres.
 
     Examples:
         >>> row = kb.load_result("out").truth[0]
@@ -84,6 +88,11 @@ class Truth:
     radial: float | None = None
     lesion_share: float | None = None
     describes: str | None = None
+    place: str | None = None
+    onset: float | None = None
+    x_mm: float | None = None
+    y_mm: float | None = None
+    z_mm: float | None = None
 
     def __repr__(self) -> str:
         known = (f"{k}={v!r}" for k, v in vars(self).items() if v is not None or k == "asked")
@@ -93,7 +102,7 @@ class Truth:
 TruthRow = Truth
 _VALUES = [field.name for field in fields(Truth)][3:]
 _OPTIONAL = _VALUES[_VALUES.index("recount") :]
-_TYPES = {"label": int, "baseline": str, "group": str, "subject": str, "describes": str}
+_TYPES = {"label": int} | dict.fromkeys(("baseline", "group", "subject", "describes", "place"), str)
 
 
 def rounded(value: float) -> float:

@@ -42,5 +42,6 @@ class DiffusionAcquisition(Acquisition):
             "lesion": Labels(undo((own.lesions > 0) & anatomy.tensors.is_ill), atlas.grid),
         }
         if anatomy.structural:
-            return parts | {"extras": {"dwi_labels": labels}}
+            apart = {"dwi_lesion": parts.pop("lesion")} if anatomy.lesions else {}
+            return parts | {"extras": {"dwi_labels": labels, **apart}}
         return parts | {"image": dwi.least_weighted, "labels": labels}

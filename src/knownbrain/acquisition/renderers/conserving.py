@@ -51,7 +51,7 @@ class PlainWarp:
         anatomy = placement.anatomy
         if not (anatomy.edit or (self.dilute and anatomy.displacement)):
             return None
-        values, deformation = _in_box(source, self.scan).data, placement.deformation()
+        values, deformation = in_box(source, self.scan).data, placement.deformation()
         assert deformation
         changed = values
         if anatomy.edit:
@@ -170,7 +170,7 @@ def _box_of(part: Grid, image: Image) -> Box:
     return box
 
 
-def _in_box(source: IntensitySource, scan: SegmentedScan) -> Image:
+def in_box(source: IntensitySource, scan: SegmentedScan) -> Image:
     """The source, on the voxels of the baseline's box."""
     if source.matrix is None:
         return Image(source.image.within(scan.box), scan.grid)
@@ -183,4 +183,4 @@ def _in_box(source: IntensitySource, scan: SegmentedScan) -> Image:
 
 def _unmixed(source: IntensitySource, scan: SegmentedScan) -> PartialVolumes:
     with blame(source.record.get("source", "")):
-        return PartialVolumes.fit(_in_box(source, scan), scan.tissues, scan.segmentation.rank)
+        return PartialVolumes.fit(in_box(source, scan), scan.tissues, scan.segmentation.rank)

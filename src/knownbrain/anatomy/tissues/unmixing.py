@@ -52,7 +52,7 @@ def unmix(values: np.ndarray, grid: Grid, tissues: np.ndarray, labelled: np.ndar
     values, tissues = np.asfortranarray(values), np.asfortranarray(tissues)
     grey, white = point_spread(tissues == _GM), point_spread(tissues == _WM)
     fluid = (1 - grey - white) * (tissues == _CSF)
-    outer = _near_the_skull(tissues, grid)
+    outer = near_the_skull(tissues, grid)
     levels = measure_levels(values, grid, (fluid, grey, white), labelled, outer < 0.01)
     require_contrast(levels)
     t, w = np.zeros_like(values), np.zeros_like(values)
@@ -62,7 +62,8 @@ def unmix(values: np.ndarray, grid: Grid, tissues: np.ndarray, labelled: np.ndar
     return Unmixed(t, w, levels, grey, white, outer)
 
 
-def _near_the_skull(tissues: np.ndarray, grid: Grid) -> np.ndarray:
+def near_the_skull(tissues: np.ndarray, grid: Grid) -> np.ndarray:
+    """1 within about 4 mm of what is fixed, and then fading to 0."""
     near = tissues == Tissue.FIXED.value
     for _ in range(max(1, round(2 / grid.spacing.mean() ** 2))):
         near = short_blur(near, 0.2, 0.2)

@@ -130,6 +130,7 @@ class TemplateRegions(PreparedChange):
     """Gives a head without labels the regions that a preset needs."""
 
     order = -1  # before a synthetic subject is made from it
+    needs_labels = True
 
     def baseline(self, anatomy: "Anatomy", times: Sequence[float], seed: int) -> "Anatomy":
         if not (head := anatomy.structural) or head.labelling or head.template:
@@ -145,6 +146,7 @@ class Progression(PreparedChange):
     """All that takes volume from a brain, as one change, since each part depends on the others."""
 
     order = Atrophy.order
+    needs_labels = True
 
     preset: Preset | None
     total: BrainVolumeChange | None

@@ -1,0 +1,1 @@
+"""White-matter lesions that appear, grow and shrink."""
