@@ -25,10 +25,10 @@ from knownbrain.fields.scatter import scattered
 from knownbrain.fields.warp import resample
 
 # The blur of a lesion's edge: its own, and that of a slice's flanks over its thickness.
-_EDGE_MM, _FLANK = 0.35, 0.2
+_EDGE_MM, _FLANK = 0.25, 0.2
 _SUPPRESSED = re.compile("flair|^dir$", re.IGNORECASE)
 _BRIGHTER, _LEAST_CONTRAST = 1.03, 0.1
-_WINDOW_MM = 2.0
+_WINDOW_MM, _BESIDE = 2.0, 0.02
 _FULL = 0.995  # the rest is the ripple of the subvoxels
 
 
@@ -59,7 +59,7 @@ class LesionContrast:
         levels = measure_levels(image.data, scan.grid, priors, scan.segmentation.rank > 0, inner)
         like, values = _of_added_lesions(state, levels, scan.grid, name)
         if any(part.shown and part.growth for part in state.lesions):
-            weights = lesion * ((white > 0.9) | own)
+            weights = (lesion > _BESIDE) & ((white > 0.9) | own)
             found = _local_ratio(weights * (image.data - levels.wm), weights * lesion, scan.grid)
             given = state.spread([part.shown for part in state.lesions]) > 0
             values[given] = values_at(found, state.points[given])

@@ -38,7 +38,7 @@ class LesionSection:
         }
 
     def rows(self) -> list[tuple[str, Row]]:
-        """For each follow-up its contrasts, and then the first of them with the lesions in colour."""
+        """For each follow-up its contrasts, and then the first with its lesions in colour."""
         rows, first = [], self._slices[BASELINE]
         greys = {name: pages.grey_range(slices) for name, slices in first.items()}
         for scan in self._contents.compared:

@@ -8,6 +8,7 @@ from knownbrain.reports.contents import Contents
 from knownbrain.reports.contrasts import ContrastSection
 from knownbrain.reports.diffusion import TensorSection
 from knownbrain.reports.images import ImageSection, JacobianSection
+from knownbrain.reports.lesions import LesionSection
 from knownbrain.reports.subjects import SubjectSection
 from knownbrain.reports.surfaces import SurfaceSection
 from knownbrain.truth.table import Truth
@@ -18,6 +19,7 @@ _SECTIONS: Any = (
     SurfaceSection,
     ImageSection,
     ContrastSection,
+    LesionSection,
     JacobianSection,
     TensorSection,
 )

@@ -1,9 +1,11 @@
 """Gathering all that the tools answered, from files and from folders."""
 
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from knownbrain.anatomy.labels.segmentation import some
@@ -11,7 +13,7 @@ from knownbrain.core.errors import InputError, blame
 from knownbrain.core.spelling import spelled
 from knownbrain.formats.raw import require_file
 from knownbrain.runtime.notices import notify
-from knownbrain.scoring import fields, folders, printed, volumes
+from knownbrain.scoring import fields, folders, lesions, printed, volumes
 from knownbrain.scoring.datasets import Dataset, Entry
 from knownbrain.scoring.gathering import Answer, Gatherer
 from knownbrain.scoring.regions import truth_keys
@@ -23,6 +25,7 @@ from knownbrain.scoring.registrations import (
 )
 from knownbrain.scoring.tables import Quality
 from knownbrain.scoring.values import Values
+from knownbrain.truth.measures import LESION_VOLUME, LESIONS
 
 _VOLUME = re.compile(r".*\.(nii|nii\.gz|mgz|mha|nrrd)", re.I)
 
@@ -41,7 +44,9 @@ class Answers:
         self._edited: dict[str, list[str]] = defaultdict(list)  # registered scans, by tool
         self.values: dict[str, Values] = {}
         self.qualities: list[Quality] = []
-        self.expected: Counter[tuple[str, str]] = Counter()
+        self.expected: Counter[tuple[str, ...]] = Counter()
+        self._has_lesions = LESION_VOLUME.name in dataset.measures
+        self._able = cache(lambda kind: sum(volumes.can_judge(kind, e) for e in dataset.entries))
         self.thickness: dict[tuple[str, str], dict[Entry, Path]] = defaultdict(dict)
 
     @property
@@ -104,13 +109,21 @@ class Answers:
                 "A displacement field must have the baseline fixed."
             )
         tool, entries = tool or kind, self._dataset.entries
+        if kind == "detected" and "dwi" not in file.name.lower() and self._has_lesions:
+            kind = "new lesions" if lesions.shows_only_new(file) else "lesions"
+        elif answer.in_folder and folders.LESION_NAMES.fullmatch(file.name):
+            return
         if kind == "detected" and not (entry or self._dataset.find(str(file.absolute()))):
             ill = [e for e in entries if any(row.lesion_share for row in e.truth)]
             last = [e for e in ill if e.step == max(other.step for other in ill)] or entries[:1]
             for region, measure, value in volumes.of_detection(last, file):
                 self.qualities.append(Quality(tool, "all", "all", region, measure, value))
             return
-        if (entry := self._gatherer.entry(tool, "", answer, later=kind == "field")) is None:
+        later = kind in ("field", "new lesions")
+        if (entry := self._gatherer.entry(tool, "", answer, later=later)) is None:
+            return
+        if kind in volumes.OF_LESIONS and not volumes.can_judge(kind, entry):
+            self._gatherer.leave_unread(file, f"Its scan has no truth of {kind}.")
             return
         if entry.end and kind != "field":  # it is judged in the pair with its baseline
             return
@@ -124,14 +137,20 @@ class Answers:
             self._edited[tool].append(entry.id)
         hints = self._hints.get(tool, self._hints[None])
         for region, measure, value in volumes.findings_of(kind, entry, file, entries, hints):
-            if measure == "volume_loss":
+            if measure == "volume_loss" or (
+                region == LESIONS and measure in self._dataset.measures
+            ):
                 self.of(tool).add(entry, region, measure, value)
                 continue
             if measure == fields.SAMPLING:
                 self.of(tool).sampling_errors.add(entry, region, "volume_loss", value)
                 continue
             self.qualities.append(Quality(tool, entry.id, entry.subject, region, measure, value))
-            if (tool, measure) not in self.expected:
+            if kind in volumes.OF_LESIONS:  # a scan without such lesions has none to miss
+                if (place := (tool, region, measure)) not in self.expected:
+                    self.expected[place] = self._able(kind)
+                self.expected[place] -= math.isnan(value)
+            elif (tool, measure) not in self.expected:
                 able = [e for e in entries if volumes.can_judge(kind, e)]
                 ill = [e for e in able if any(row.lesion_share for row in e.truth)]
                 self.expected[tool, measure] = len(ill if measure == "sensitivity" else able)
@@ -157,7 +176,10 @@ def _known_among(files: list[Path]) -> Iterator[Path]:
     tables, transforms = folders.tables_among(files), set(filter(has_usual_name, files))
     if transforms and (tables or any(map(printed.holds_answer, files))):
         transforms = {path for path in transforms if not is_by_product(path)}
+    masks = {path for path in files if folders.LESION_NAMES.fullmatch(path.name)}
+    if masks and any(map(printed.holds_answer, files)):
+        masks.clear()
     for path in files:
-        wanted = path in tables or path in transforms
+        wanted = path in tables or path in transforms or path in masks
         if wanted or folders.is_shared_map(path) or folders.VOLUME_NAMES.fullmatch(path.name):
             yield path

@@ -11,7 +11,12 @@ from knownbrain.scoring.names import change_of, measure_of, sole_region
 
 _ANY_NUMBER = re.compile(r"\d|\b(nan?|n/a|inf|values?)\b", re.I)
 AS_A_WHOLE = "as a whole"
-_WHOLE = {"thinning_mm": "cortex", "fa_change": "lesion", "md_change": "lesion"}
+_WHOLE = {
+    "thinning_mm": "cortex",
+    "fa_change": "lesion",
+    "md_change": "lesion",
+    "lesion_ml": "lesions",
+}
 
 
 def numbers_in(folder: Path, scans: int = 1) -> list[str]:

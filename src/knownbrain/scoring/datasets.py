@@ -363,4 +363,6 @@ def _has_fields(layout: StudyLayout) -> bool:
 
 
 def _in_study(layout: StudyLayout, scan: str, name: str) -> Path:
+    if name == "dwi_lesion.nii.gz":
+        return layout.file(scan, "lesion.nii.gz", "dwi")
     return path if (path := layout.file(scan, name)).exists() else layout.file(scan, name, "dwi")

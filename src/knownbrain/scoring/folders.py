@@ -19,6 +19,8 @@ _OTHER_NAMES = re.compile(
 )
 #: The answers that are volumes, other than registrations.
 VOLUME_NAMES = re.compile(r"(labels|detected|image)\.nii(\.gz)?")
+#: The same, if the ground truth has white-matter lesions.
+LESION_NAMES = re.compile(r"(new_)?lesions?\.nii(\.gz)?")
 _TEXTS = (".csv", ".tsv", ".txt", ".dat", ".table")
 _TABLES = (*_TEXTS, ".stats", ".xlsx", ".xls", ".ods", ".xml")
 _LOGS = ("stdout.txt", "stderr.txt", "number.txt")

@@ -7,7 +7,7 @@ from typing import Any
 from knownbrain.reports.markup import Cell, estimate, number
 from knownbrain.scoring.pairing import Pair
 from knownbrain.scoring.tables import OVERALL, Row, grouped
-from knownbrain.truth.measures import RELATIVE, STANDARD, measures_of
+from knownbrain.truth.measures import LESIONS, RELATIVE, STANDARD, measures_of
 
 Key = tuple[str, str]  # a region and a measure
 _MOST_LEADING = 8
@@ -54,6 +54,9 @@ _OF_QUALITY = {
     "folded_share": Unit("folded voxels", "%", 100),
     "sensitivity": Unit("sensitivity", "%", 100),
     "specificity": Unit("specificity", "%", 100),
+    "false_positives": Unit("false positives in a scan"),
+    "f1": Unit("F1"),
+    "volume_error_ml": Unit("absolute error of the volume", "mL"),
     "median_absolute_error": Unit("median absolute error", "%", 100),
     "nrmse": Unit("NRMSE", "%", 100),
     "psnr": Unit("PSNR", "dB"),
@@ -82,7 +85,13 @@ def units_of(card: Any) -> dict[str, Unit]:
 
 def leading(card: Any) -> list[Key]:
     """The regions and measures to show first: the brain, the named ones, and all together."""
-    wanted = ["brain", *(name.casefold() for name in card.manifest["regions"]), "cortex", OVERALL]
+    wanted = [
+        "brain",
+        *(name.casefold() for name in card.manifest["regions"]),
+        "cortex",
+        LESIONS,
+        OVERALL,
+    ]
     keys = list(
         dict.fromkeys((row["region"], row["measure"]) for row in card.scores if row["measure"])
     )
@@ -99,8 +108,8 @@ def leading_scores(card: Any) -> list[Row]:
 
 def leading_quality(card: Any) -> list[Row]:
     """The rows that are about a whole scan."""
-    whole = ("brain", "all labels")
-    return [row for row in card.quality if row["region"] in whole or "lesion" in row["region"]]
+    whole = ("brain", "all labels", "lesion", "the group's lesion", LESIONS, f"new {LESIONS}")
+    return [row for row in card.quality if row["region"] in whole]
 
 
 def answered(card: Any, row: Row) -> list[Pair]:

@@ -30,7 +30,7 @@ COMPARISON_COLUMNS = ("tool", "other", "region", "measure", "n", "mean", "other_
 FEW_BASELINES = 6  # with fewer, Wilcoxon's two-sided p cannot fall below 0.05
 _CHANGED = 1e-4
 _WITH_UNIT = ("bias", "mae", "intercept", "robust_intercept", "sd", "smallest_detectable")
-_BEST_AT_ONE = ("dice", "label_overlap", "sensitivity", "specificity", "ssim")
+_BEST_AT_ONE = ("dice", "label_overlap", "sensitivity", "specificity", "f1", "ssim")
 _EACH_ITS_OWN = Baselines()
 Row = dict[str, Any]
 
@@ -130,11 +130,11 @@ def rows_of_silent_tools(
 
 def quality_rows(
     found: Sequence[Quality],
-    expected: Mapping[tuple[str, str], int],
+    expected: Mapping[tuple[str, ...], int],
     alpha: float,
     baselines: Baselines = _EACH_ITS_OWN,
 ) -> list[Row]:
-    """`expected` has, by tool and measure, the number of scans that could have a value."""
+    """`expected` has how many scans could have a value, by tool, perhaps region, and measure."""
     rows = []
     groups = grouped(found, lambda q: (q.tool, q.region, q.measure))
     for (tool, region, measure), own in groups.items():
@@ -144,7 +144,10 @@ def quality_rows(
         if present:
             values = np.array([q.value for q in present])
             ends = intervals.mean_of(values, clusters, alpha, _best(measure, values))
-        missing = max(expected[tool, measure] - len(present), 0)
+        missing = max(
+            expected.get((tool, region, measure), expected.get((tool, measure), 0)) - len(present),
+            0,
+        )
         cells = (tool, region, measure, len(present), missing, *ends, *units.values())
         rows.append(_plain(dict(zip(QUALITY_COLUMNS, cells, strict=True))))
     return rows

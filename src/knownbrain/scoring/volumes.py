@@ -22,6 +22,7 @@ from knownbrain.runtime.notices import hushed, notify
 from knownbrain.scoring import label_ids, overlap
 from knownbrain.scoring.datasets import Entry
 from knownbrain.scoring.fields import has_true_field, of_field
+from knownbrain.scoring.lesions import has_lesions, of_lesions
 from knownbrain.scoring.reference import (
     LABELS,
     Finding,
@@ -31,6 +32,8 @@ from knownbrain.scoring.reference import (
 )
 from knownbrain.scoring.registrations import RegistrationHints, is_transform
 
+#: The kinds of a mask that was `detected`, where the truth has white-matter lesions.
+OF_LESIONS = ("lesions", "new lesions")
 _LEAST_OF_BRAIN = 0.2
 _NAMING_SCANS = 200  # a baseline has no rows of truth, and takes its labels' names from others
 _NAMES = {
@@ -45,7 +48,7 @@ def kind_of(path: Path) -> str | None:
     if is_transform(path):
         return "field"
     name = path.name.lower()
-    if re.search("backward|inv(?!ivo)|warped|prob", name):
+    if re.search("backward|inv(?!ivo)|warped" + "|prob" * ("lesion" not in name), name):
         return None
     return next((kind for kind, words in _NAMES.items() if re.search(words, name)), None)
 
@@ -54,6 +57,8 @@ def can_judge(kind: str, entry: Entry) -> bool:
     """Whether a scan has the truth for that kind of answer."""
     if kind == "field":
         return has_true_field(entry)
+    if kind in OF_LESIONS:
+        return has_lesions(entry) and (kind == "lesions" or entry.is_scored)
     return bool(entry.file(f"{'lesion' if kind == 'detected' else kind}.nii.gz"))
 
 
@@ -117,12 +122,14 @@ def of_labels(entry: Entry, path: Path, entries: Sequence[Entry]) -> Iterator[Fi
         yield from ((names.get(n, str(n)), measure, value) for n, value in values.items())
 
 
+def _true_pathology(entry: Entry) -> Path:
+    return true_file(entry, "dwi_lesion" if has_lesions(entry) else "lesion")
+
+
 def of_detection(entries: list[Entry], path: Path) -> Iterator[Finding]:
     """Against one scan's lesion, or against the voxels that at least half of several have."""
     tensors = load_tensors(true_file(entries[0], "tensors"), "fsl")
-    shared = (
-        sum(load_labels(true_file(entry, "lesion")).data for entry in entries) >= len(entries) / 2
-    )
+    shared = sum(load_labels(_true_pathology(entry)).data for entry in entries) >= len(entries) / 2
     values = load_image(path)
     if len(np.unique(values.data)) > 2 or values.data.min() < 0:
         raise InputError("It is no mask. Threshold it first, with 1 for what was detected.")
@@ -151,6 +158,8 @@ def findings_of(
     with blame(path):
         if kind == "field":
             return list(of_field(entry, path, hints))
+        if kind in OF_LESIONS:
+            return list(of_lesions(entry, path))
         if kind == "labels":
             return list(of_labels(entry, path, entries))
         return list(of_detection([entry], path) if kind == "detected" else of_image(entry, path))

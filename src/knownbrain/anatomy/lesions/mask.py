@@ -21,7 +21,7 @@ MAX_LESION_ML = 250
 _MOST_OUTSIDE, _MOST_IN_CSF = 0.05, 0.5
 _SHIFTS_MM = (2, 4, 7)
 # A mask with less outline than this may meet a sulcus by chance when it is moved.
-_LEAST_OUTLINE_MM2, _BETTER_ELSEWHERE = 500, 2
+_LEAST_OUTLINE_MM2, _BETTER_ELSEWHERE = 300, 2
 _REMEDY = "Give a mask of this scan's lesions, registered to the T1."
 
 

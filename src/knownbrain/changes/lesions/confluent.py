@@ -52,4 +52,4 @@ def _distances(white: WhiteMatter, points: np.ndarray, seed: np.integer) -> np.n
     reach *= 1 - np.exp(-((across * (high - low)[0] / 2 / _MIDLINE_MM) ** 4))
     for size, wavelength in zip(_ROUGHNESS, _ROUGHNESS_MM, strict=True):
         reach *= np.exp(size * ripples(points, wavelength, rng))
-    return far / np.maximum(reach, 0.02)
+    return far / np.maximum(reach, 0.1)

@@ -7,10 +7,11 @@ import numpy as np
 from knownbrain.changes.lesions.white_matter import ripples
 
 # Larger lesions are darker in T1 and brighter in T2, and hardly brighter in FLAIR.
-_WATER, _WATER_SPREAD, _WATER_BY_SIZE, _WATER_RANGE = 0.33, 0.38, 0.13, (0.12, 0.7)
-_FLAIR, _FLAIR_SPREAD, _FLAIR_RANGE = 0.54, 0.18, (0.3, 0.8)
+_WATER, _WATER_SPREAD, _WATER_BY_SIZE, _WATER_RANGE = 0.24, 0.45, 0.2, (0.08, 0.7)
+_FLAIR, _FLAIR_SPREAD, _FLAIR_RANGE = 0.47, 0.2, (0.25, 0.75)
+_CONFLUENT_WATER = 0.35
 _CORRELATION, _TYPICAL_ML = 0.45, 0.05
-_TEXTURE, _TEXTURE_MM = 0.1, 14
+_TEXTURE, _TEXTURE_MM = 0.08, 22
 
 
 def separate_intensities(points: np.ndarray, ml: float, rng: np.random.Generator) -> dict[str, Any]:
@@ -26,8 +27,8 @@ def separate_intensities(points: np.ndarray, ml: float, rng: np.random.Generator
 
 
 def confluent_intensities(points: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
-    """Those of a typical separate lesion, for want of a scan of an old person's."""
-    return {"water": _WATER, "flair": _FLAIR, "texture": _texture(points, rng)}
+    """Those of a large separate lesion, for want of a scan of an old person's."""
+    return {"water": _CONFLUENT_WATER, "flair": _FLAIR, "texture": _texture(points, rng)}
 
 
 def _texture(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -14,7 +14,7 @@ from knownbrain.core.grid import bounding_box
 #: A smaller lesion may fill no voxel by half, and so vanish from a mask.
 LEAST_VOXELS = 10
 _SIZE_SPREAD, _SIZE_RANGE = 1.0, (0.2, 30)  # of the logarithm, and in medians
-_ELONGATION, _WIDTH, _AXES_SPREAD = 2.1, 1.35, 0.25  # the longer axes over the shortest
+_ELONGATION, _WIDTH, _AXES_SPREAD = 2.5, 1.45, 0.25  # the longer axes over the shortest
 _ROUGHNESS = 0.14
 _GAP_MM = 3.0
 # Beside a ventricle a typical lesion is this many times as likely as far from one.

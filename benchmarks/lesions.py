@@ -1,0 +1,225 @@
+"""Simulated lesions beside one person's real ones, in the image, and as outside tools see them.
+
+Name sections to run only those. KNOWNBRAIN_ANTS_BIN names ANTs' folder of programs, and
+KNOWNBRAIN_SAMSEG the program run_samseg. `real` also draws docs/lesions.jpg.
+"""
+
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from common import data_folder, print_table
+from scipy import ndimage
+
+import knownbrain as kb
+
+CONTRASTS = ("T1", "T2", "FLAIR")
+TOUCHING = np.ones((3, 3, 3))
+
+
+def patient_file(name):
+    return data_folder() / f"ms-lesions/patient19_{name}.nii.gz"
+
+
+@cache
+def patient():
+    also = {name: patient_file(name) for name in CONTRASTS[1:]}
+    return kb.load_anatomy(patient_file("T1"), lesion_mask=patient_file("lesions"), also=also)
+
+
+def images(scan):
+    return {"T1": scan.image.data} | {name: own.data for name, own in scan.contrasts.items()}
+
+
+def described(mask, scan, normal):
+    """For each separate lesion of 10 mm³ or more, by the same rules for real and simulated."""
+    pieces, rows, values = ndimage.label(mask, TOUCHING)[0], [], images(scan)
+    for n, spans in enumerate(ndimage.find_objects(pieces), 1):
+        box = scan.image.grid.widen(spans, 7)
+        own = pieces[box] == n
+        away = ndimage.distance_transform_edt(~own)
+        ring = (away > 2.5) & (away < 6) & normal[box]
+        if not 10 <= own.sum() < 5000 or ring.sum() < 20:
+            continue
+        axes = np.sqrt(np.linalg.eigvalsh(np.cov(np.argwhere(own).T)) + 1 / 12)
+        row = {"volume, mm³": own.sum(), "length over thickness": axes[2] / axes[0]}
+        rim = own & ~ndimage.binary_erosion(own)
+        for name, image in values.items():
+            relative = image[box] / np.median(image[box][ring]) - 1
+            row[f"{name} contrast"] = relative[own].mean()
+            beside = (away == 1) & (scan.extras["tissues"].data[box] == 3)
+            row[f"{name} edge sharpness"] = 1 - relative[beside].mean() / relative[rim].mean()
+        rows.append(row | {"centre": np.argwhere(pieces == n).mean(axis=0).round().astype(int)})
+    return rows
+
+
+def real():
+    """New lesions are put into the same person's normal white matter."""
+    found = {"real": [], "simulated": []}
+    mask = kb.load_labels(patient_file("lesions")).data > 0
+    for seed in range(3):
+        first, last = kb.simulate(patient(), kb.Lesions(50), scanner="none", seed=seed).scans
+        lesion = last.lesion.data >= 0.5
+        normal = (first.extras["tissues"].data == 3) & ~ndimage.binary_dilation(
+            lesion, iterations=2
+        )
+        found["simulated"] += (own := described(lesion & (first.lesion.data == 0), last, normal))
+    found["real"] = described(mask, first, normal)
+    names = [name for name in own[0] if name != "centre"]
+
+    def quartiles(rows, name):
+        low, middle, high = np.nanpercentile([row[name] for row in rows], [25, 50, 75])
+        return f"{middle:.2f} ({low:.2f} to {high:.2f})"
+
+    header = ["median (quartiles)", *(f"{len(rows)} {kind}" for kind, rows in found.items())]
+    print_table(header, [[n, *(quartiles(rows, n) for rows in found.values())] for n in names])
+    draw(found, {"real": (found["real"], first), "simulated": (own, last)})
+
+
+def draw(found, shown):
+    from matplotlib.figure import Figure
+
+    figure = Figure((11, 8.6), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 1.1))
+    for side, (kind, (rows, scan)) in zip(top.subfigures(1, 2), shown.items(), strict=True):
+        side.suptitle(f"{kind} lesions")
+        axes = side.subplots(3, 4)
+        for column, size in enumerate((20, 50, 130, 300)):
+            row = min(rows, key=lambda row: abs(np.log(row["volume, mm³"] / size)))
+            x, y, z = row["centre"]
+            for ax, (name, image) in zip(axes[:, column], images(scan).items(), strict=True):
+                top_level = np.percentile(images(shown["real"][1])[name], 99.8)
+                patch = image[x - 18 : x + 19, y - 18 : y + 19, z].T
+                ax.imshow(patch, "gray", vmin=0, vmax=top_level, origin="lower")
+                ax.set(xticks=[], yticks=[], ylabel=name * (column == 0))
+            axes[0, column].set_title(f"{row['volume, mm³']} mm³", fontsize=9)
+    panels = ["volume, mm³", *(f"{n} contrast" for n in CONTRASTS), "length over thickness"]
+    panels += [f"{n} edge sharpness" for n in CONTRASTS]
+    for ax, name in zip(bottom.subplots(2, 4, sharey=True).flat, panels, strict=True):
+        for kind, rows in found.items():
+            values = np.array([row[name] for row in rows])
+            ax.ecdf(values[np.isfinite(values)], label=kind)
+        ax.set(xlabel=name, xscale="log" if "mm" in name else "linear")
+        if "sharp" in name:
+            ax.set_xlim(0, 1.2)
+    bottom.axes[0].legend(frameon=False)
+    bottom.supylabel("cumulative fraction of lesions", fontsize=10)
+    figure.savefig(Path(__file__).parents[1] / "docs/lesions.jpg", dpi=100)
+
+
+@cache
+def healthy():
+    mri = data_folder() / "aomic/mri"
+    return kb.load_anatomy(mri / "T1.mgz", seg=mri / "aparc+aseg.mgz")
+
+
+def in_the_image():
+    """Each lesion's summed change of intensity, over the contrast that its core shows."""
+    rows = []
+    cases = {"aomic": healthy(), "ms-lesions": patient()}
+    atrophy, scanner = kb.Atrophy({"wm": "3%"}), kb.Scanner(reposition=(2, 2))
+    for title, head in cases.items():
+        plain, ill = (
+            kb.simulate(head, [atrophy, kb.Lesions(count)], scanner=scanner, seed=1)
+            for count in (0, 30)
+        )
+        before, after = plain.scans[1], ill.scans[1]
+        true = {int(r.region[7:]): r.achieved for r in ill.truth if r.onset and r.scan == "01"}
+        ids = ndimage.maximum_filter(after.extras["lesion_ids"].data, 5)
+        for name in images(after):
+            change, fractions = images(after)[name] - images(before)[name], after.lesion.data
+            if name != "T1":  # it lies a little apart
+                grid = after.contrasts[name].grid
+                there = kb.Grid(
+                    grid.shape, np.linalg.inv(after.contrast_matrices[name]) @ grid.affine
+                )
+                still = kb.Field(np.zeros((*grid.shape, 3)), after.image.grid)
+                change = kb.warp(kb.Image(change, there), still).data
+            read = []
+            for n in true:
+                own, part = change[ids == n], fractions[ids == n]
+                core = part > 0.8 * part.max()
+                read.append(own.sum() / (own[core].sum() / part[core].sum()) / 1000)
+            ratios = np.divide(read, list(true.values()))
+            spread = f"{ratios.min():.3f} to {ratios.max():.3f}"
+            rows.append([title, name, f"{sum(read) / sum(true.values()):.3f}", spread])
+    print_table(["head", "contrast", "all lesions, over the truth", "single lesions"], rows)
+
+
+def atropos():
+    """The grey matter that three-class Atropos finds lost, with and without new lesions."""
+    program, rows = Path(os.environ["KNOWNBRAIN_ANTS_BIN"]) / "Atropos", []
+    losses = {}
+
+    def grey(scan, folder):
+        box = scan.image.grid.widen(ndimage.find_objects(scan.extras["tissues"].data > 1)[0], 8)
+        brain = ndimage.binary_dilation(baseline.extras["tissues"].data > 1, iterations=2)
+        grid = scan.image.grid.crop(box)
+        kb.save_volume(kb.Image(scan.image.data[box], grid), folder / "t1.nii")
+        kb.save_volume(kb.Labels(brain[box], grid), folder / "mask.nii")
+        words = "-d 3 -a t1.nii -x mask.nii -i kmeans[3] -m [0.1,1x1x1] -c [5,0] -r 0"
+        subprocess.run([program, *words.split(), "-o", "[seg.nii,p%d.nii]"], cwd=folder, check=True)
+        return kb.load_image(folder / "p2.nii").data.sum(dtype=float) * grid.voxel_volume / 1000
+
+    fs = data_folder() / "freesurfer-subject/mri"
+    heads = {
+        "aomic": healthy(),
+        "FreeSurfer": kb.load_anatomy(fs / "T1.mgz", seg=fs / "aparc+aseg.mgz"),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for title, head in heads.items():
+            for count in (0, 5, 20, 80):
+                changes = [kb.Atrophy({"gm": "1%"}), kb.Lesions(count)]
+                result = kb.simulate(head, changes, scanner="none", seed=1)
+                if count == 0:
+                    before = grey(baseline := result.scans[0], Path(folder))
+                loss = 100 * (1 - grey(result.scans[1], Path(folder)) / before)
+                without = losses.setdefault(title, loss)
+                ml = next(row.achieved for row in result.truth if row.measure == "new_lesion_ml")
+                rows.append([title, count, f"{ml:.2f}", f"{loss:.3f}", f"{loss - without:+.3f}"])
+    print_table(["head", "new lesions", "mL", "loss found, % (true: 1)", "bias by them"], rows)
+
+
+def samseg():
+    """Its lesion mode on the T1 and FLAIR of the real patient with new lesions."""
+    also = {"FLAIR": patient_file("FLAIR")}
+    head = kb.load_anatomy(patient_file("T1"), lesion_mask=patient_file("lesions"), also=also)
+    with tempfile.TemporaryDirectory() as name:
+        out = kb.simulate(head, kb.Lesions(40), scanner="none", seed=1).save(Path(name) / "out")
+        scans = [out / "01" / f"{own}.nii.gz" for own in ("image", "FLAIR")]
+        words = ["-o", Path(name) / "samseg", "--lesion", "--lesion-mask-pattern", "0", "1"]
+        words += ["--do-not-use-shape-model", "--pallidum-separate", "-i", *scans]
+        subprocess.run([os.environ["KNOWNBRAIN_SAMSEG"], *words], check=True, stdout=sys.stderr)
+        labels, result = kb.load_labels(Path(name) / "samseg/seg.mgz"), kb.load_result(out)
+        found, last = labels.data == 99, result.scans[1]
+        rows = []
+        for title, is_new in (("simulated", True), ("real", False)):
+            lesions = [
+                r for r in result.truth if r.scan == "01" and r.place and bool(r.onset) == is_new
+            ]
+            cells = []
+            for low, high in ((0.01, 0.05), (0.05, np.inf)):
+                masks = [
+                    (last.extras["lesion_ids"].data == int(r.region[7:]))
+                    & (last.lesion.data >= 0.5)
+                    for r in lesions
+                    if low <= r.achieved < high
+                ]
+                hits = sum(found[mask].mean() >= 0.1 for mask in masks if mask.any())
+                cells.append(f"{hits} of {len(masks)}")
+            rows.append([title, *cells])
+    print_table(["found", "0.01 to 0.05 mL", "over 0.05 mL"], rows)
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    sections = {"real": real, "image": in_the_image}
+    sections |= {"atropos": atropos} if "KNOWNBRAIN_ANTS_BIN" in os.environ else {}
+    sections |= {"samseg": samseg} if "KNOWNBRAIN_SAMSEG" in os.environ else {}
+    for name in sys.argv[1:] or sections:
+        sections[name]()
