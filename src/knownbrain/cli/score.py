@@ -52,7 +52,8 @@ def score(
     force, no_report = "force" in given, "no_report" in given
     check_folder(output, force=force)
     runs = output.absolute().with_name(f"{output.absolute().name}.runs")
-    card = kb.score(folders, **arguments | {"work": arguments["work"] or runs}, threads=threads)
+    arguments["work"] = arguments["work"] or runs
+    card = kb.score(folders, **arguments, threads=threads)
     card.save(output, force=force, report=not no_report)
     if "quiet" not in given:
         summary.print_scores(card, output, no_report=no_report)
