@@ -9,7 +9,8 @@ import typer
 import knownbrain as kb
 from knownbrain.cli.cluster import TaskThreads
 from knownbrain.cli.common import option
-from knownbrain.cli.declared import DEBUG, FORCE, QUIET, SEED, command
+from knownbrain.cli.declared import DEBUG, FORCE, NO_REPORT, QUIET, SEED, command
+from knownbrain.cli.summary import print_report
 from knownbrain.core.errors import InputError, KnownbrainError
 from knownbrain.core.options import SWITCH, Given, Option
 from knownbrain.core.spelling import spelled
@@ -26,12 +27,11 @@ _OWN = (
 )
 
 
-@command(_OWN, Cluster.options(), (QUIET, DEBUG))
+@command(_OWN, Cluster.options(), (NO_REPORT, QUIET, DEBUG))
 def study(
     file: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study to simulate.")],
     output: Annotated[Path | None, option("DIR", "The BIDS folder.", "--output", "-o")] = None,
     threads: TaskThreads = None,
-    no_report: Annotated[bool, typer.Option("--no-report", hidden=True)] = False,
     *,
     given: Given,
 ) -> None:
@@ -50,11 +50,13 @@ def study(
         raise InputError(
             f"Name the study's folder with {spelled('-o')}, or give {spelled('--dry-run')}."
         )
-    run = kb.run_study(file, output, threads=threads, **options)
+    no_report = "no_report" in given
+    run = kb.run_study(file, output, threads=threads, report=not no_report, **options)
     truth = output / "derivatives" / "knownbrain"
     if "quiet" not in given:
         print(f"Made {run.made} subjects in {output}, and kept {run.kept} from before.")
         print(f"The ground truth is in {truth}. Leave that out for a blind test.")
+        print_report(truth, no_report=no_report)
     if run.failed:
         raise KnownbrainError(
             f"{len(run.failed)} subjects failed; see {truth / 'failures.tsv'}. "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from knownbrain.reports.differences import Subtraction
 from knownbrain.truth.measures import Measure, measures_of
 from knownbrain.truth.table import Truth
 
@@ -67,6 +68,12 @@ class Contents:
     def is_edited(self) -> bool:
         """Whether tissue was changed other than by a displacement field."""
         return any(own.get("edited") or "level_mm" in own for own in self.records.values())
+
+    def subtraction(self, scan: str, baseline: str = BASELINE, contrast: str = "") -> Subtraction:
+        """Of two scans, or of one of their further contrasts."""
+        records = (self.records[name] for name in (baseline, scan))
+        first, later = (own["contrasts"][contrast] if contrast else own for own in records)
+        return Subtraction.between(self.manifest, first, later)
 
     def view(self, measure: Measure) -> Mapping[str, Any]:
         """Where a measure's change shows best."""

@@ -34,7 +34,8 @@ class ContrastSection:
         for name, scans in self._slices.items():
             first, greys = scans[BASELINE], pages.grey_range(scans[BASELINE])
             rows.append((BASELINE, Row(f"{name}: baseline", planes, first, greys)))
-            changes = {s: pages.minus(own, first) for s, own in scans.items() if s != BASELINE}
+            ways = {s: self._contents.subtraction(s, contrast=name) for s in scans if s != BASELINE}
+            changes = {s: how.of_slices(scans[s], first, planes) for s, how in ways.items()}
             swing = float(np.max([pages.spread(own, 99.5) for own in changes.values()]))
             for scan, change in changes.items():
                 title = f"{name}: follow-up minus baseline"

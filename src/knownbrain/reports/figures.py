@@ -73,14 +73,16 @@ def panels(rows: int, columns: int, *, height: float = 2.2, **shared: Any) -> tu
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
-def printed(name: str, caption: str, figure: Any) -> PaperFigure:
+def printed(name: str, caption: str, figure: Any, *, pdf: bool = True) -> PaperFigure:
+    """A figure that only a page shows needs no PDF."""
     from matplotlib.text import Text
 
     for text in figure.findobj(Text):
         if not (words := text.get_text()).isascii():
             text.set_text("\n".join(map(drawable, words.split("\n"))))
-    svg, pdf = io.BytesIO(), io.BytesIO()
+    svg, paged = io.BytesIO(), io.BytesIO()
     figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None})
-    figure.set_layout_engine("none")  # once is enough, and it takes half of the time
-    figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
-    return PaperFigure(name, caption, figure.get_figwidth(), svg.getvalue(), pdf.getvalue())
+    if pdf:
+        figure.set_layout_engine("none")  # once is enough
+        figure.savefig(paged, format="pdf", dpi=300, metadata={"CreationDate": None})
+    return PaperFigure(name, caption, figure.get_figwidth(), svg.getvalue(), paged.getvalue())

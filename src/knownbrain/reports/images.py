@@ -14,6 +14,7 @@ from knownbrain.fields.motion import ScannerTransform
 from knownbrain.reports import pages
 from knownbrain.reports.charts import Chart
 from knownbrain.reports.contents import BASELINE, Contents
+from knownbrain.reports.differences import tissue_change
 from knownbrain.reports.pages import Row, Slices
 from knownbrain.reports.pictures import RED_TO_BLUE, Plane
 from knownbrain.truth.measures import THICKNESS, VOLUME
@@ -21,9 +22,10 @@ from knownbrain.truth.poses import recorded_pose
 
 _MOST_SAMPLES, _BINS = 60_000, 40
 _ALIKE = 0.02  # intensities that differ by less are on one scale
-_WIDEST_RATIO = 3
+_WIDEST_RATIO, _SPLINE_REACH = 3, 10
 # A difference this much fainter than the strongest would not show on a common scale.
 _FAINT = 5
+_LEAST_SWING = 0.1  # of a voxel; a smaller scale would show the errors of resampling
 
 
 def places(contents: Contents, first: Any) -> list[list[Plane]]:
@@ -36,11 +38,13 @@ def places(contents: Contents, first: Any) -> list[list[Plane]]:
     return [pages.planes_of(grid, view) for view in found or [contents.manifest["view"]]]
 
 
-def _without_pose(contents: Contents, scan: Any, where: list[list[Plane]]) -> list[Slices]:
-    """The image where the anatomy lies. Only the slices are interpolated."""
+def _without_pose(
+    contents: Contents, scan: Any, image: Image, where: list[list[Plane]]
+) -> list[Slices]:
+    """One of a scan's volumes where the anatomy lies. Only the slices are interpolated."""
     if scan.pose is None and scan.name not in contents.moved:
-        return [pages.slices_of(scan.image, planes) for planes in where]
-    return slices_at(scan.image, where, recorded_pose(contents.records[scan.name]), np.eye(4))
+        return [pages.slices_of(image, planes) for planes in where]
+    return slices_at(image, where, recorded_pose(contents.records[scan.name]), np.eye(4))
 
 
 def slices_at(
@@ -49,13 +53,18 @@ def slices_at(
     """Planes of the anatomy in a scan with this pose. `matrix` leads on from there to the image."""
     from scipy import ndimage
 
-    coefficients = spline.coefficients(image.data)
-
     def sampled(plane: Plane) -> np.ndarray:
         indices = image.grid.to_indices(
             apply_affine(matrix, pose.undo(plane.points.reshape(-1, 3)))
         )
-        values = ndimage.map_coordinates(coefficients, indices.T, mode="mirror", prefilter=False)
+        # The spline of a slab is that of the whole image, this far inside its faces.
+        last = np.array(image.grid.shape) - 1
+        low = np.clip(indices.min(axis=0), 0, last).astype(int)
+        high = np.clip(indices.max(axis=0), 0, last).astype(int) + 1
+        box = image.grid.widen(tuple(map(slice, low, high)), np.full(3, _SPLINE_REACH))
+        inside = (indices - [span.start for span in box]).T
+        coefficients = spline.coefficients(image.within(box))
+        values = ndimage.map_coordinates(coefficients, inside, mode="mirror", prefilter=False)
         return (values * image.grid.contains(indices)).reshape(plane.size[::-1])
 
     return [list(map(sampled, planes)) for planes in where]
@@ -83,6 +92,10 @@ class ImageSection:
         self._contents, self._places = contents, places(contents, first)
         self._slices: dict[str, list[Slices]] = {}  # by scan, for each place
         self._whites: dict[str, np.ndarray] = {}
+        self._csf: dict[str, Slices] = {}
+        self._is_noisy = (
+            not contents.subjects and contents.subtraction(contents.compared[-1]).blur_mm
+        )
         self.names = (
             ("template", "synthetic subject") if contents.subjects else ("baseline", "follow-up")
         )
@@ -96,8 +109,12 @@ class ImageSection:
             gain = np.median(self._whites[BASELINE]) / (np.median(white) or np.inf) or 1
         self._slices[scan.name] = [
             [values * (gain if abs(gain - 1) >= _ALIKE else 1) for values in slices]
-            for slices in _without_pose(self._contents, scan, self._places)
+            for slices in _without_pose(self._contents, scan, scan.image, self._places)
         ]
+        if "csf" in scan.extras and self._is_noisy:
+            (self._csf[scan.name],) = _without_pose(
+                self._contents, scan, scan.extras["csf"], self._places[:1]
+            )
 
     def images(self) -> dict[str, Row]:
         """By scan."""
@@ -111,12 +128,24 @@ class ImageSection:
         rows, scans = [], [] if self._contents.subjects else list(self._slices)[1:]
         for n, planes in enumerate(self._places):
             title = f"Difference{' at the thinning' * n}: follow-up minus baseline"
-            found = {s: pages.minus(self._slices[s][n], self._slices[BASELINE][n]) for s in scans}
+            first, how = self._slices[BASELINE][n], self._contents.subtraction
+            found = {s: how(s).of_slices(self._slices[s][n], first, planes) for s in scans}
             swings = {scan: pages.spread(slices, 99.5) for scan, slices in found.items()}
             for scan, own in swings.items():
                 swing = widest if _FAINT * own > (widest := max(swings.values())) else own
                 rows.append((scan, pages.difference_row(title, planes, found[scan], swing)))
         return rows
+
+    def tissue_changes(self) -> list[tuple[str, Row]]:
+        """Where noise hides a small change in the difference."""
+        planes, title = self._places[0], "Without noise: the change of tissue, from the map of CSF"
+        found = {s: tissue_change(own, self._csf[BASELINE], planes) for s, own in self._csf.items()}
+        swing = max([_LEAST_SWING, *(pages.spread(own, 99.5) for own in found.values())])
+        legend = (f"{swing:.0%} of a voxel lost".replace("%", " %"), "gained")
+        return [
+            (scan, Row(title, planes, own, (-swing, swing), RED_TO_BLUE, legend))
+            for scan, own in list(found.items())[1:]
+        ]
 
     def histograms(self) -> Chart | None:
         """None if all would look alike."""

@@ -1,6 +1,6 @@
 """How some scans were simulated, in words, as their manifest tells it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -109,6 +109,7 @@ CAVEATS = {
     "one template's intensities, and are smoother and more alike than real ones. Confirm on real "
     "baselines.",
 }
+_MOST_NAMED = 4
 _NOT_STEPS = ("Atrophy", "Preset", "BrainVolumeChange")
 _OWN_NAMES = {"Variability": "variability", "Diffusion": "diffusion"}
 _OWN_NAMES |= dict.fromkeys(("Thinning", "ThinningSeries"), "thinning")
@@ -156,7 +157,7 @@ def _renderer(manifest: Manifest) -> str:
 
 
 def scanner_of(manifest: Manifest) -> Scanner:
-    stated = manifest["options"].get("scanner") or {}
+    stated = manifest.get("options", {}).get("scanner") or {}
     return Scanner(**{own.name: stated[own.name] for own in fields(Scanner) if own.name in stated})
 
 
@@ -177,7 +178,9 @@ def effects_of(manifest: Manifest) -> str:
         found += ["removal of the baseline's noise"]
     found += [text.format(percent(n)) for n, text in _EFFECTS.items() if scanner.size_of(n)]
     if any(scanner.reposition):
-        found += ["repositioning by up to {:g} mm and {:g}°".format(*scanner.reposition)]
+        found += [
+            "repositioning by up to {:g} mm and {:g}° on each axis".format(*scanner.reposition)
+        ]
     if any(scanner.motion):
         found += ["head motion of up to {:g} mm and {:g}°".format(*scanner.motion)]
     if scanner.voxel_size:
@@ -218,6 +221,14 @@ def caveats_of(manifest: Manifest) -> Iterator[str]:
 
 def step_name(step: str) -> str:
     return STEPS[step][0] if step in STEPS else step
+
+
+def groups_in_words(groups: Collection[str], among: Collection[str]) -> str:
+    if len(groups) == len(among):
+        return "this simulation"
+    if len(groups) > _MOST_NAMED:
+        return f"{len(groups)} of the {len(among)} groups"
+    return listed([f"“{group}”" for group in sorted(groups)])
 
 
 def listed(words: list[str]) -> str:

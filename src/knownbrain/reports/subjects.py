@@ -50,8 +50,12 @@ class SubjectSection:
             self._before[later] = planes, pages.slices_of(image, planes)
         if scan.name in self._before:
             planes, before = self._before[scan.name]
-            title = f"Follow-up {scan.name} minus subject {contents.records[scan.name]['baseline']}"
-            slices = pages.minus(pages.slices_of(image, planes), before)
+            subject = contents.records[scan.name]["baseline"]
+            title, after = (
+                f"Follow-up {scan.name} minus subject {subject}",
+                pages.slices_of(image, planes),
+            )
+            slices = contents.subtraction(scan.name, subject).of_slices(after, before, planes)
             self.rows.append(pages.difference_row(title, planes, slices))
 
     def volumes(self) -> list[TextTable]:

@@ -13,6 +13,7 @@ from knownbrain.core.plotting import Picture
 from knownbrain.core.volumes import Image, Labels
 from knownbrain.fields.motion import ScannerTransform
 from knownbrain.fields.warp import warp
+from knownbrain.reports.differences import Subtraction
 from knownbrain.reports.pictures import widened
 from knownbrain.reports.tables import scale_and_title
 from knownbrain.results.scan import Scan
@@ -43,10 +44,11 @@ def plot_change(
         place = first.image._picture().best_point()
     pictures = []
     if before and after._has_own_image:
-        pictures += _of_images(before, after, (start, end), place)
+        how = Subtraction.between(manifest, records.get(before.name, {}), own)
+        pictures += _of_images(before, after, (start, end), place, how)
     if before and before.tensors and after.tensors:
         old, new = (replace(s._picture(), title=", FA") for s in (before.tensors, after.tensors))
-        pictures += _compared({before.name: old, after.name: new}, place)
+        pictures += _compared({before.name: old, after.name: new}, place, Subtraction())
     pictures = pictures or after._pictures()
     heights = [
         plotting.ROW_INCHES * len(pictures),
@@ -61,7 +63,11 @@ def plot_change(
 
 
 def _of_images(
-    before: Scan, after: Scan, poses: tuple[ScannerTransform, ScannerTransform], place: np.ndarray
+    before: Scan,
+    after: Scan,
+    poses: tuple[ScannerTransform, ScannerTransform],
+    place: np.ndarray,
+    how: Subtraction,
 ) -> list[Picture]:
     """As they lie in the baseline. The scanner's movement would be all that a difference shows."""
     grid = before.image.grid.crop(box := _around_the_brain(before))
@@ -72,7 +78,7 @@ def _of_images(
     new = Picture(
         np.where(in_view, warp(after.image, pull).data, np.nan), grid, ", aligned" * moved
     )
-    pictures = _compared({before.name: old, after.name: new}, place)
+    pictures = _compared({before.name: old, after.name: new}, place, how)
     if ratio := after.extras.get("anatomy_jacobian", None if moved else after.jacobian):
         percent = Image(100 * (ratio.data - 1), ratio.grid)
         change = warp(percent, poses[0].after(grid), "linear").data
@@ -80,12 +86,18 @@ def _of_images(
     return pictures
 
 
-def _compared(by_scan: Mapping[str, Picture], place: np.ndarray) -> list[Picture]:
+def _compared(by_scan: Mapping[str, Picture], place: np.ndarray, how: Subtraction) -> list[Picture]:
     (first, old), (later, new) = by_scan.items()
+    change = how.of(new.values, old.values, old.grid.spacing)
     return [
         replace(old, title=f"baseline {first}{old.title}"),
         replace(new, title=f"follow-up {later}{new.title}", limits=old.limits_at(place)),
-        Picture(new.values - old.values, old.grid, "follow-up minus baseline", "difference"),
+        Picture(
+            change,
+            old.grid,
+            "follow-up minus baseline",
+            "difference",
+        ),
     ]
 
 

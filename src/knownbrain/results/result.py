@@ -117,8 +117,9 @@ class Result(Output):
     def plot(self, scan: str | None = None, point: WorldPoint | None = None) -> Any:
         """Show a follow-up, its baseline, their difference, and the main rows of its ground truth.
 
-        The scanner's movement and distortion are undone first. The anatomy's Jacobian determinant
-        is shown too, and tensors are compared by their FA. A scan with no baseline is shown alone.
+        The scanner's movement and distortion are undone first, and its bias field is taken out of
+        the difference. The anatomy's Jacobian determinant is shown too, and tensors are compared by
+        their FA. A scan with no baseline is shown alone.
 
         Args:
             scan: Its id, such as `"01"`. By default, the last one.

@@ -51,6 +51,10 @@ class StudyLayout:
     def record(self) -> Path:
         return self.hidden / "study.json"
 
+    @property
+    def report(self) -> Path:
+        return self.hidden / "report.html"
+
     def manifest(self, subject: str) -> Path:
         """It is written last, and lists the subject's files."""
         return self.hidden / subject / f"{subject}_manifest.json"

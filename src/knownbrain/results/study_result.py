@@ -41,9 +41,12 @@ def load_study(root: Path) -> StudyResult:
             for key in ("regions", "notices"):
                 manifest[key] = list(dict.fromkeys([*manifest[key], *part.get(key, ())]))
         facts = {"subject": subject, "group": record["subjects"][subject]["group"]}
+        scanner = {"scanner": parts[0].get("options", {}).get("scanner")}
         for name, scan in parts[0]["scans"].items():
             if name != TEMPLATE:
-                manifest["scans"][name] = scan | facts | {"view": parts[0].get("view")}
+                manifest["scans"][name] = (
+                    scan | facts | {"view": parts[0].get("view"), "options": scanner}
+                )
                 makers.append(partial(_load_session, layout, subject, name, own, parts[0]["scans"]))
     truth = tuple(row for subject in done for row in read_truth(layout.truth(subject)))
     return StudyResult(scans=Scans(makers), truth=truth, manifest=manifest)

@@ -28,7 +28,10 @@ def findings(card: Any) -> dict[str, list[str]]:
         found[tool] = [finding(row, units[row["measure"]]) for row in best[:_MOST_REGIONS]]
         missing, given = (sum(row[name] for row in single) for name in ("missing", "n"))
         if not given:
-            found[tool] += ["It gave no answer."]
+            has_others = any(pair.tool == tool for pair in card._other_pairs)
+            found[tool] += [
+                f"It gave no {'change since the baseline' if has_others else 'answer'}."
+            ]
         elif missing:
             total = f"{missing:,} of its {missing + given:,} measurements"
             found[tool] += [f"The scores leave out {total}, for which it gave no value."]

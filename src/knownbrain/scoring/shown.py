@@ -1,7 +1,7 @@
 """Which scores come first, and the unit that people read them in. `card` is a `Scorecard`."""
 
 from dataclasses import dataclass
-from math import ceil, log10
+from math import ceil, isfinite, log10
 from typing import Any
 
 from knownbrain.reports.markup import Cell, estimate, number
@@ -119,8 +119,7 @@ def answered(card: Any, row: Row) -> list[Pair]:
         for pair in card._pairs
         if (pair.tool, pair.measure) == (row["tool"], row["measure"])
         and row["region"] in (pair.region, OVERALL)
-        and getattr(pair, "start", None) is None
-        and pair.measured == pair.measured
+        and isfinite(pair.measured)
     ]
 
 

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from knownbrain.reports import provenance
-from knownbrain.reports.provenance import CAVEATS, listed
+from knownbrain.reports.provenance import CAVEATS
 from knownbrain.results.frames import counted
 from knownbrain.results.studies import StudyLayout
 from knownbrain.scoring.baselines import Baselines, baselines_of
 from knownbrain.scoring.datasets import Dataset
 
-_MOST_NAMED = 4
 _ONE_BASELINE = (
     "One baseline may flatter or wrong a tool. Every scan was made from the same brain, so the "
     "scores hold for that brain only. Six baselines or more tell of others."
@@ -94,8 +93,8 @@ class Simulation:
         if (total := sum(counts.values())) == len(self.groups):
             return ""
         sizes = Counter(self.groups.values())
-        if len(counts) <= _MOST_NAMED and all(sizes[g] == n and g for g, n in counts.items()):
-            return listed([f"“{group}”" for group in sorted(counts)])
+        if all(sizes[g] == n and g for g, n in counts.items()):
+            return provenance.groups_in_words(counts, sizes)
         return f"{total:,} of {counted(len(self.groups), 'subject')}"
 
     def caveats(self) -> list[str]:

@@ -38,11 +38,13 @@ folder out to hand the rest over for a blind test. The baseline is ses-00.
 _HIDDEN_README = """\
 The truth of the simulated study two folders up. truth.tsv has every scan's change, participants.tsv
 has the groups, and study.toml is the file that described the study. Each subject's manifest holds
-what was sampled for it. Score a tool against all this with: knownbrain score
+what was sampled for it, and report.html sums it up. Score a tool against all this with:
+knownbrain score
 """
 # What BIDS has no name for.
 _NOT_BIDS = (
     *("/study.json", "/study.toml", "/truth.tsv", "/failures.tsv", "/templates"),
+    "/report.html",
     *("*_manifest.json", "*_truth.tsv", "*.gii", "*forward.nii.gz", "*backward.nii.gz"),
     *("*_pose_*.txt", "*_xfm.txt", "*_lesion_*.nii.gz"),
     *(
@@ -183,7 +185,8 @@ def _origin(baseline: Baseline | None) -> tuple[str | None, str | None]:
 
 def write_tables(
     layout: StudyLayout, spec: Spec, subjects: list[Subject], faults: dict[str, str]
-) -> None:
+) -> list[Subject]:
+    """They list the subjects who are complete, who are returned."""
     done = [subject for subject in subjects if is_complete(layout, subject.id)]
     # Sites would give the groups away, unless every group has the same.
     shared = bool(spec.sites) and len({tuple(spec.sites_of(group)) for group in spec.groups}) == 1
@@ -202,3 +205,4 @@ def write_tables(
         )
     else:
         (layout.hidden / "failures.tsv").unlink(missing_ok=True)
+    return done

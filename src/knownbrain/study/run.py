@@ -110,6 +110,7 @@ def run_study(
     seed: int | None = None,
     threads: int | None = None,
     force: bool = False,
+    report: bool = True,
 ) -> StudyRun:
     """Make a study as a BIDS data set, or go on with one that was stopped.
 
@@ -122,6 +123,7 @@ def run_study(
         seed: In place of the file's.
         threads: For each subject. By default, the workers share the cores.
         force: Start again, in place of an earlier study.
+        report: Whether to write derivatives/knownbrain/report.html.
 
     Returns:
         How many subjects were made and kept, and who failed.
@@ -147,6 +149,8 @@ def run_study(
     ) as layout:
         left = as_begun(left_to_make(subjects, layout), layout)
         tasks = {subject.id: Task(root, subject, spec.fields) for subject in left}
+        if tasks:  # or an interrupted run would leave an outdated one
+            layout.report.unlink(missing_ok=True)
         outcomes = run_tasks(make_subject, tasks, place, bytes_each=memory, threads=threads)
         progress("Starting the workers", 0)
         try:
@@ -158,7 +162,12 @@ def run_study(
                 _pass_on(outcome, told)
         finally:
             outcomes.close()  # type: ignore[attr-defined]
-            write_tables(layout, spec, subjects, faults)
+            done = write_tables(layout, spec, subjects, faults)
+        if report and not layout.report.exists():
+            from knownbrain.study.report import write_report
+
+            progress("Writing the report", 1)
+            write_report(layout, spec, done, faults)
     return StudyRun(root, len(tasks) - len(faults), len(subjects) - len(tasks), faults)
 
 
