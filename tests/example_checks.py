@@ -370,6 +370,8 @@ def check_calls(calls, scratch):
         if name == "prepare":
             value.save(scratch / str(n), report=False)
             check_prepared(scratch / str(n))
+        elif name == "score" and "run" in options:
+            _check_function_scores(value, args[0], options["run"])
         elif name == "score":
             _check_volume_scores(value, args[0], options["measured"])
         elif isinstance(value, kb.Result):
@@ -377,6 +379,16 @@ def check_calls(calls, scratch):
             if options.get("landmarks"):
                 check_landmarks(folder)
             asked = Asked(subject=asked.subject if name == "simulate" else None)
+
+
+def _check_function_scores(card, study, functions):
+    """Each function gives the volumes in a scan."""
+    assert card._pairs
+    for pair in card._pairs:
+        scans = (f"{pair.subject}_ses-00", pair.scan)
+        files = (StudyLayout(Path(study)).file(scan, "image.nii.gz") for scan in scans)
+        first, later = (functions[pair.tool](file)[pair.region] for file in files)
+        assert pair.measured == approx(1 - later / first)
 
 
 def _check_volume_scores(card, result, frames):

@@ -15,7 +15,7 @@ from knownbrain.core.errors import InputError, KnownbrainError
 from knownbrain.core.options import Given
 from knownbrain.core.spelling import spelled
 from knownbrain.runtime.cluster import Cluster
-from knownbrain.scoring.options import Power, ScoreOptions
+from knownbrain.scoring.options import ANY_RUN, Power, ScoreOptions
 
 _NAMED = re.compile(r"([^\s=/\\{}]{1,60})=(.+)", re.S)
 
@@ -23,7 +23,7 @@ _NAMED = re.compile(r"([^\s=/\\{}]{1,60})=(.+)", re.S)
 @command(
     ScoreOptions.options(),
     Power.options(),
-    [replace(own, needs="--run") for own in Cluster.options()],
+    [replace(own, needs=ANY_RUN) for own in Cluster.options()],
     [replace(SEED, help="Has no effect, since nothing in scoring is random.", default=None)],
     (FORCE, NO_REPORT, QUIET, DEBUG),
     flags={"--convention": "--from"},
@@ -43,6 +43,7 @@ def score(
     writes its files into {out}. For example:
 
     \b
+      knownbrain score trial --tool syn --tool atropos -o scores
       knownbrain score trial --measured FreeSurfer=aseg.tsv mine=mine.csv -o scores
       knownbrain score trial --run 'syn=python syn.py {baseline} {image} {out}' -o scores
     """

@@ -143,7 +143,7 @@ class Option:
         above: What a value must exceed, in the place of `low`.
         metavar: What stands for the value in the help, if not the unit or the kind's own word.
         repeated: Whether the flag may come many times. The value is then a list.
-        needs: The flag without which this one would do nothing.
+        needs: The flag without which this one would do nothing, or several of which one will do.
         heading: Where the help lists it. By default, under its class's heading.
         otherwise: What happens without it, where the default does not say.
         name: In Python.
@@ -251,9 +251,9 @@ class Given(Mapping[str, Any]):
             self.sequence.append((own.key, value := own.read(given)))
             self._values[own.key] = [*self.get(own.key, ()), value] if own.repeated else value
         for own in options:
-            if own.needs and key_of(own.needs) not in self:
+            if (flags := own.needs.split()) and not any(key_of(flag) in self for flag in flags):
                 raise InputError(
-                    f"{spelled(own.flag)} applies only with {spelled(own.needs)}. "
+                    f"{spelled(own.flag)} applies only with {' or '.join(map(spelled, flags))}. "
                     "Give that too, or neither."
                 )
 
@@ -363,7 +363,8 @@ def only(options: Iterable[Option], *keys: str) -> list[Option]:
 def without(options: Iterable[Option], *keys: str) -> list[Option]:
     """The other options, none of which then needs these."""
     kept = (own for own in options if own.key not in keys)
-    return [replace(own, needs="") if key_of(own.needs) in keys else own for own in kept]
+    gone = set(keys)
+    return [replace(o, needs="") if gone & set(map(key_of, o.needs.split())) else o for o in kept]
 
 
 def is_path(given: object) -> bool:

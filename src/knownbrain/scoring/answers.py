@@ -23,6 +23,7 @@ from knownbrain.scoring.registrations import (
     is_by_product,
     is_transform,
 )
+from knownbrain.scoring.segmentations import Segmentations, tissue_of
 from knownbrain.scoring.tables import Quality
 from knownbrain.scoring.values import Values
 from knownbrain.truth.measures import LESION_VOLUME, LESIONS
@@ -40,6 +41,7 @@ class Answers:
     ) -> None:
         self._dataset, self._keys, self._hints = dataset, truth_keys(dataset), hints
         self._gatherer = Gatherer(dataset, measure, scans)
+        self._segmentations = Segmentations()
         self._judged: set[tuple[str, str, str]] = set()
         self._edited: dict[str, list[str]] = defaultdict(list)  # registered scans, by tool
         self.values: dict[str, Values] = {}
@@ -85,6 +87,8 @@ class Answers:
                     require_file(file)
                     if folders.map_side(file):
                         maps.append(answer)
+                    elif tissue_of(file):
+                        self._add_fractions(tool or (own.path.name if in_folder else None), answer)
                     elif _VOLUME.fullmatch(file.name) or is_transform(file):
                         self._add_volume(tool or (own.path.name if in_folder else None), answer)
                     else:
@@ -101,11 +105,23 @@ class Answers:
             self._gatherer.leave_unread(folder, text)
         return known
 
+    def _add_fractions(self, tool: str | None, answer: Answer) -> None:
+        tool = tool or "partial volumes"
+        if (entry := self._gatherer.entry(tool, "", answer, later=False)) and not entry.end:
+            self._segmentations.add_fractions(self.of(tool), entry, answer.path)
+
+    def count_labels(self) -> None:
+        """Once all is read, for the tools that have given their volumes in no other way."""
+        for tool in self._segmentations.tools_with_labels:
+            if not self.of(tool).spellings:
+                self._segmentations.count_labels(self.of(tool))
+
     def _add_volume(self, tool: str | None, answer: Answer) -> None:
         file, entry = answer.path, answer.entry
         if (kind := volumes.kind_of(file)) is None:
             raise InputError(
-                "Its name does not say what it is. Put forward, labels, detected or image in it. "
+                "Its name does not say what it is. Put forward, labels, detected or image in it, "
+                "or call partial volumes gm, wm and csf. "
                 "A displacement field must have the baseline fixed."
             )
         tool, entries = tool or kind, self._dataset.entries
@@ -133,6 +149,8 @@ class Answers:
                 f"{spelled('--measured')}."
             )
         self._judged.add(key)
+        if kind == "labels":
+            self._segmentations.add_labels(tool, entry, file)
         if kind == "field" and entry.is_edited:
             self._edited[tool].append(entry.id)
         hints = self._hints.get(tool, self._hints[None])
@@ -174,12 +192,17 @@ def known_files(folder: Path) -> Iterator[Path]:
 
 def _known_among(files: list[Path]) -> Iterator[Path]:
     tables, transforms = folders.tables_among(files), set(filter(has_usual_name, files))
-    if transforms and (tables or any(map(printed.holds_answer, files))):
+    tables = tables or set(filter(folders.is_bids_table, files))
+    segmented = {p for p in files if tissue_of(p) or folders.BIDS_LABELS.fullmatch(p.name)}
+    has_numbers = (transforms or segmented) and (tables or any(map(printed.holds_answer, files)))
+    if has_numbers or segmented:
         transforms = {path for path in transforms if not is_by_product(path)}
+    if has_numbers or transforms:  # to which those only led
+        segmented.clear()
     masks = {path for path in files if folders.LESION_NAMES.fullmatch(path.name)}
     if masks and any(map(printed.holds_answer, files)):
         masks.clear()
     for path in files:
-        wanted = path in tables or path in transforms or path in masks
+        wanted = path in tables or path in transforms or path in masks or path in segmented
         if wanted or folders.is_shared_map(path) or folders.VOLUME_NAMES.fullmatch(path.name):
             yield path

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from knownbrain.core.text import name_key
 from knownbrain.scoring.measurements.layouts import STATS2TABLE
+from knownbrain.scoring.names import parse_heading
 
 _THICKNESS = re.compile(r"(?:.*[._-])?([lr]h)[._]thickness(\..*)?", re.I)
 _STATS = re.compile(
@@ -21,6 +22,8 @@ _OTHER_NAMES = re.compile(
 VOLUME_NAMES = re.compile(r"(labels|detected|image)\.nii(\.gz)?")
 #: The same, if the ground truth has white-matter lesions.
 LESION_NAMES = re.compile(r"(new_)?lesions?\.nii(\.gz)?")
+#: A BIDS App's labels of one scan in its own space.
+BIDS_LABELS = re.compile(r"sub-[^_]+_ses-[^_]+_dseg\.nii(\.gz)?")
 _TEXTS = (".csv", ".tsv", ".txt", ".dat", ".table")
 _TABLES = (*_TEXTS, ".stats", ".xlsx", ".xls", ".ods", ".xml")
 _LOGS = ("stdout.txt", "stderr.txt", "number.txt")
@@ -102,6 +105,16 @@ def tables_among(files: list[Path]) -> set[Path]:
     copied = {path.parent for path in found if path.stem == "measured"}
     printed = (p for p in files if found and p.name == "stdout.txt" and p.parent not in copied)
     return found | {path for path in printed if _PRINTED.search(_head(path, _LOG_BYTES))}
+
+
+def is_bids_table(path: Path) -> bool:
+    """Whether it is of BIDS subjects, and its header says that it holds measurements."""
+    if path.suffix.lower() not in (".tsv", ".csv"):
+        return False
+    header = re.split(r"[\t,;]", "".join(_head(path).splitlines()[:1]).replace('"', ""))
+    if not (path.name.startswith("sub-") or "participant_id" in header):
+        return False
+    return {"region", "value"} <= set(header) or any(parse_heading(h).measure for h in header)
 
 
 def unread_tables(files: Iterable[Path], read: Iterable[Path]) -> list[str]:

@@ -83,10 +83,12 @@ def _contrasts(entry: Entry) -> dict[str, Path]:
 
 
 def _copies(entry: Entry, path: Path) -> dict[Path, str]:
-    """A file under its own name, with the other scans that a tool may look for beside it."""
+    """A file under its own name, with the scans or the table that a tool may look for beside it."""
     beside: list[Any] = [entry.file(name) for name in _DIFFUSION]
     if path not in beside:
         beside = list(_contrasts(entry).values()) if path == entry.file("image.nii.gz") else []
+    if path == entry.file("labels.nii.gz"):
+        beside = [entry.file("labels.tsv")]
     return {own: f"{entry.id}/{own.name}" for own in (path, *beside) if own}
 
 

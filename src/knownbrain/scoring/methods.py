@@ -98,6 +98,9 @@ def _tools(card: Any) -> Iterator[str]:
     commands = card.manifest["options"].get("run", {})
     tools = list(dict.fromkeys([*tools, *(own.tool for own in card._maps)]))
     for tool, command in commands.items():
+        if own := card.manifest.get("tools", {}).get(tool):
+            yield f"“{tool}” is {own['software']} {own['version']}, run as {own['method']}."
+            continue
         yield f"“{tool}” was run as: {command if isinstance(command, str) else shlex.join(command)}"
     if apart := [f"“{tool}”" for tool in tools if tool not in commands]:
         yield f"The answers of {listed(apart)} were computed apart, and read from files or tables."

@@ -20,9 +20,11 @@ from knownbrain.core.options import (
 )
 from knownbrain.core.spelling import spelled
 from knownbrain.core.text import parse_fraction
+from knownbrain.scoring.ready.catalogue import READY
 
 TruthColumn = Literal["achieved", "recount", "apparent", "closest", "asked"]
 Pairs = Literal["baseline", "all"]
+ANY_RUN = " ".join(("--run", "--tool"))
 # A sample size may come from np.ceil.
 _COUNT = replace(INTEGER, read=lambda n: int(n) if number(n).is_integer() else INTEGER.read(n))
 _FRACTION = Kind("25%", lambda v: parse_fraction(v) if type(v) is str else number(v), sizes=as_list)
@@ -82,7 +84,7 @@ class Power(Options):
 
 
 def _of_a_run(kind: Kind, help: str, **facts: Any) -> Any:
-    return option(kind, help, needs="--run", heading=Heading.RUN, **facts)
+    return option(kind, help, needs=ANY_RUN, heading=Heading.RUN, **facts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +102,13 @@ class ScoreOptions(Options):
         "Run a tool on each {image}, each pair of {baseline} and {image}, each subject's {images}, "
         "or the whole data set as {bids}.",
         metavar="'[TOOL=]COMMAND'",
+        repeated=True,
+    )
+    tools: Any = option(
+        TEXT,
+        f"Run a well-known tool that you have installed: {', '.join(READY)}.",
+        flag="--tool",
+        metavar="NAME",
         repeated=True,
     )
     measure: str | None = option(

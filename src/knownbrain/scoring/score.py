@@ -32,6 +32,7 @@ from knownbrain.scoring.names import knowing, measure_of
 from knownbrain.scoring.options import Pairs, Power, ScoreOptions, TruthColumn
 from knownbrain.scoring.pairing import pairs_of
 from knownbrain.scoring.plausibility import warn_of_implausible
+from knownbrain.scoring.ready.catalogue import READY, command_of
 from knownbrain.scoring.registrations import hints_by_tool
 from knownbrain.scoring.running import Tool, described
 from knownbrain.scoring.runs import add_runs
@@ -50,6 +51,7 @@ def score(
     *,
     measured: "Mapping[str | None, Measured] | Measured" = (),
     run: Mapping[str, str | Sequence[str] | Callable[..., Any]] | None = None,
+    tools: Sequence[str] | str = (),
     measure: str | None = None,
     convention: Mapping[str | None, Convention] | Convention | None = None,
     scans: Sequence[str] | None = None,
@@ -81,6 +83,8 @@ def score(
             A script must then call this under `if __name__ == "__main__"`. A tool may also be a
             function whose parameters have those names, and get paths. It returns a number, a dict
             by region, a DataFrame, a `Field` or `Labels`, or writes into `out`.
+        tools: Ready commands for tools that are installed here: `atropos`, `samseg`, `syn`,
+            `niftyreg`, `greedy`, `kellykapowski` and `cat12`.
         measure: What a table or a bare number measures, if it does not say.
         convention: That of the displacement fields and bare matrices, as for `load_field`; or a
             dict of those by the name of their tool, with None for all others.
@@ -131,10 +135,16 @@ def score(
     commands: dict[str, Tool] = {
         name: own if callable(own) else words_of(own) for name, own in (run or {}).items()
     }
+    installed = {}
+    for name in dict.fromkeys(as_list(tools or ())):
+        if name in commands or name in given:
+            raise InputError(f"Two tools are called {name}. Give your own another name.")
+        commands[name], installed[name] = command_of(name)
     named = [(tool, own) for tool, answers in given.items() for own in answers]
     if not (named or commands):
         raise InputError(
-            f"There is nothing to score. Give {spelled('--measured')} or {spelled('--run')}."
+            f"There is nothing to score. Give {spelled('--measured')}, {spelled('--run')} or "
+            f"{spelled('--tool')}."
         )
     hints = hints_by_tool(
         [(t, own.path) for t, own in named if not own.sheet], commands, convention
@@ -146,6 +156,12 @@ def score(
         if measure is not None:
             with blame(spelled("--measure")):
                 measure_of(measure)
+        for name in installed:
+            if (kind := READY[name].measure) not in dataset.measures:
+                raise InputError(
+                    f"{name} measures {kind}, which the ground truth does not have. Simulate that "
+                    "change, or choose another tool. Thickness needs a baseline with surfaces."
+                )
         answers = Answers(dataset, measure, ids := _scan_ids(scans, dataset), hints)
         for n, (tool, own) in enumerate(given.items()):
             progress(f"Reading {tool or 'the answers'}", n / len(given))
@@ -153,6 +169,7 @@ def score(
         failed = add_runs(
             answers, commands, dataset, options, stack=stack, cluster=cluster, threads=threads
         )
+        answers.count_labels()
         answers.tell()
         progress("Scoring", 0.9)
         if options.pairs == "all":
@@ -188,6 +205,7 @@ def score(
         "measures": {name: dataset.measures[name].record for name in scored},
         "failed_runs": failed,
     }
+    manifest |= {"tools": installed} if installed else {}
     return Scorecard(**parts, manifest=manifest, _dataset=dataset)
 
 
