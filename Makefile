@@ -37,6 +37,7 @@ bench: .venv/ready
 	.venv/bin/python benchmarks/dwi.py
 	.venv/bin/python benchmarks/study.py
 	.venv/bin/python benchmarks/interval_coverage.py
+	.venv/bin/python benchmarks/verdicts.py
 	.venv/bin/python benchmarks/learned.py
 	.venv/bin/python -m pip install --quiet disptools
 	.venv/bin/python benchmarks/matching.py

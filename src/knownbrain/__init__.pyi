@@ -12,6 +12,7 @@ from .acquisition.renderers.options import (
 from .acquisition.scanner.options import Scanner as Scanner
 from .anatomy.anatomy import Anatomy as Anatomy
 from .anatomy.loading import load_anatomy as load_anatomy
+from .benchmarking.run import benchmark as benchmark
 from .changes.atrophy.change import Atrophy as Atrophy
 from .changes.atrophy.mechanics import Mechanics as Mechanics
 from .changes.atrophy.rates import (

@@ -20,7 +20,7 @@ _COMMANDS = {
     "prepare": "prepare",
     "atrophy": "simulate",
     "thin": "simulate",
-    **{name: name for name in ("render", "train", "dwi", "study", "score")},
+    **{name: name for name in ("render", "train", "dwi", "study", "score", "benchmark")},
     **{name: name for name in ("variability", "field", "compat")},
 }
 

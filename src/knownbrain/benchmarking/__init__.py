@@ -1,0 +1,1 @@
+"""A standard study, a tool's runs and its scorecard, in one call."""
