@@ -17,6 +17,7 @@ from common import data_folder, print_table
 from scipy import ndimage
 
 import knownbrain as kb
+from knownbrain.core.grid import bounding_box
 
 CONTRASTS = ("T1", "T2", "FLAIR")
 TOUCHING = np.ones((3, 3, 3))
@@ -157,7 +158,7 @@ def atropos():
     losses = {}
 
     def grey(scan, folder):
-        box = scan.image.grid.widen(ndimage.find_objects(scan.extras["tissues"].data > 1)[0], 8)
+        box = scan.image.grid.widen(bounding_box(baseline.extras["tissues"].data > 1), 8)
         brain = ndimage.binary_dilation(baseline.extras["tissues"].data > 1, iterations=2)
         grid = scan.image.grid.crop(box)
         kb.save_volume(kb.Image(scan.image.data[box], grid), folder / "t1.nii")

@@ -22,13 +22,16 @@ from knownbrain.core.grid import Grid, bounding_box
 from knownbrain.core.padded import padded
 from knownbrain.core.volumes import Image, Labels
 from knownbrain.fields.scatter import scattered
+from knownbrain.fields.smoothing import short_blur
 from knownbrain.fields.warp import resample
 
 # The blur of a lesion's edge: its own, and that of a slice's flanks over its thickness.
 _EDGE_MM, _FLANK = 0.25, 0.2
 _SUPPRESSED = re.compile("flair|^dir$", re.IGNORECASE)
 _BRIGHTER, _LEAST_CONTRAST = 1.03, 0.1
-_WINDOW_MM, _BESIDE = 2.0, 0.02
+_WINDOW_MM, _BESIDE, _NEAR = 2.0, 0.02, 0.7  # the last in voxels
+_NEIGHBOUR = 0.12  # what that blur gives to the next voxel
+_PAST = 0.04  # as far as its own texture goes
 _FULL = 0.995  # the rest is the ripple of the subvoxels
 
 
@@ -37,6 +40,7 @@ class LesionContrast:
     """By how much each subvoxel differs from white matter in one scan, once it is lesion."""
 
     values: np.ndarray
+    white: np.ndarray  # the intensity of normal white matter there
     like: str  # the contrast that the scan was taken for
 
     @classmethod
@@ -54,22 +58,23 @@ class LesionContrast:
         grey = point_spread((scan.tissues == Tissue.GM.value) & shown)
         white = point_spread((scan.tissues == Tissue.WM.value) & shown)
         fluid = (1 - grey - white) * (scan.tissues == Tissue.CSF.value)
-        priors = (fluid, grey, white - (lesion := point_spread(own & shown)))
+        priors = (fluid, grey, white - point_spread(own & shown))
         inner = near_the_skull(scan.tissues, scan.grid) < 0.01
         levels = measure_levels(image.data, scan.grid, priors, scan.segmentation.rank > 0, inner)
-        like, values = _of_added_lesions(state, levels, scan.grid, name)
+        like, values = _of_added_lesions(state, levels, name)
+        values *= (normal := values_at(Image(levels.wm, scan.grid), state.points))
         if any(part.shown and part.growth for part in state.lesions):
-            weights = (lesion > _BESIDE) & ((white > 0.9) | own)
-            found = _local_ratio(weights * (image.data - levels.wm), weights * lesion, scan.grid)
+            grows = any(part.growth > 0 for part in state.lesions)
+            found = _of_own_lesions(image.data - levels.wm, own & shown, white, scan.grid, grows)
             given = state.spread([part.shown for part in state.lesions]) > 0
             values[given] = values_at(found, state.points[given])
-        return cls(values, like)
+        return cls(values, normal, like)
 
 
 def _of_added_lesions(
-    state: LesionState, levels: TissueLevels, grid: Grid, name: str
+    state: LesionState, levels: TissueLevels, name: str
 ) -> tuple[str, np.ndarray]:
-    """A lesion holds more water, and so looks more like CSF, unless that is suppressed."""
+    """As fractions of white matter's intensity. Lesions tend to CSF, unless that is suppressed."""
     csf, gm, wm = levels.typical
     if abs(csf - wm) < _LEAST_CONTRAST * abs(wm) or not wm > 0:
         raise InputError(
@@ -81,15 +86,30 @@ def _of_added_lesions(
     textures = (np.broadcast_to(own.texture, len(own.points)) for own in state.lesions)
     values = state.spread(sizes) * np.concatenate([[], *textures])
     like = "FLAIR" if suppressed else "T1" if csf < wm else "T2"
-    return like, values * values_at(Image(levels.wm, grid), state.points)
+    return like, values
 
 
-def _local_ratio(top: np.ndarray, bottom: np.ndarray, grid: Grid) -> Image:
-    """Of two local sums. Far from any voxel that counts, it is that of the whole sums."""
-    box = grid.widen(bounding_box(bottom > 0) or grid.whole, np.ceil(8 / grid.spacing).astype(int))
-    near = (ndimage.gaussian_filter(v[box], _WINDOW_MM / grid.spacing) for v in (top, bottom))
-    whole = top.sum(dtype=float) / (bottom.sum(dtype=float) or 1)
-    return Image((next(near) + 1e-4 * whole) / (next(near) + 1e-4), grid.crop(box))
+def _of_own_lesions(
+    excess: np.ndarray, mask: np.ndarray, white: np.ndarray, grid: Grid, grows: bool
+) -> Image:
+    """From the scan's `excess` over normal white matter. `white` is the blurred mask of that."""
+    box = grid.widen(bounding_box(mask) or grid.whole, np.ceil(12 / grid.spacing).astype(int))
+    excess, fraction = excess[box], short_blur(mask[box], _NEIGHBOUR)
+    pure = (white[box] > 0.9) | mask[box]
+
+    def ratio(top: np.ndarray, bottom: np.ndarray, counted: np.ndarray, sigma: Any) -> np.ndarray:
+        """Of local sums, which no blur of the scan alters. Far from any voxel, of all the sums."""
+        whole = top[counted].sum(dtype=float) / (bottom[counted].sum(dtype=float) or 1)
+        top, bottom = (ndimage.gaussian_filter(v * counted, sigma) for v in (top, bottom))
+        return np.asarray((top + 1e-4 * whole) / (bottom + 1e-4))
+
+    if not grows:  # each part takes away just what it showed
+        return Image(ratio(excess, fraction, pure & (fraction > _BESIDE), _NEAR), grid.crop(box))
+    # New tissue looks like the rim. It gains less where a halo has changed it already.
+    on_rim = pure & (fraction > _BESIDE) & (fraction < 1 - _BESIDE)
+    rim = ratio(excess, fraction, on_rim, _WINDOW_MM / grid.spacing)
+    halo = ndimage.gaussian_filter((excess - rim * fraction) * pure, _NEAR)
+    return Image(rim - np.clip(halo, np.minimum(rim, 0), np.maximum(rim, 0)), grid.crop(box))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,12 +144,22 @@ class PlacedLesions:
             return image
         grid = image.grid
         there = grid if to_first is None else Grid(grid.shape, to_first @ grid.affine)
-        change = self._sum(gained * contrast.values, there)
-        box = there.box_of(change.grid)
-        assert box
-        old = image.within(box)
-        new = np.maximum(old + change.data * (old != 0), np.minimum(old, 0))
-        return padded(Image(new, grid.crop(box)), grid, image.data)
+        values = image.data.copy(order="F")
+        for part in (np.minimum(gained, 0), np.maximum(gained, 0)):
+            change = self._sum(part * contrast.values, there)
+            old = values[box := there.box_of(change.grid)]
+            new = np.maximum(old + change.data * (old != 0), np.minimum(old, 0))
+            if part.min() < 0:  # what heals must not go past normal white matter
+                total, weight = (
+                    self._sum(-part * (contrast.values != 0) * v, there).data
+                    for v in (contrast.white, 1)
+                )
+                white = total / np.maximum(weight, 1e-30)
+                new = new.clip(
+                    np.minimum(old, white * (1 - _PAST)), np.maximum(old, white * (1 + _PAST))
+                )
+            values[box] = new
+        return Image(values, grid)
 
     def fractions(self) -> Image:
         """Their partial volumes."""

@@ -26,7 +26,7 @@ class Lesions(PreparedChange):
     that the scan already has are given to `load_anatomy` as `lesion_mask`.
 
     Examples:
-        >>> anatomy = kb.load_anatomy("T1.mgz", seg="aparc+aseg.mgz")
+        >>> anatomy = kb.load_anatomy(subject="bert")
         >>> truth = kb.simulate(anatomy, [kb.Lesions(1)], times=[1, 2], scanner="none").truth
         >>> [row.achieved for row in truth if row.measure == "new_lesion_count"]
         [1.0, 2.0]
