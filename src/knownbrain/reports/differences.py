@@ -13,9 +13,10 @@ from knownbrain.core.planes import Plane
 from knownbrain.reports.provenance import scanner_of
 
 _BLUR_MM = 1.5
-_DEGREE = 4  # follows a coil's field, and no structure of the brain
+_DEGREE = 5  # follows a coil's field, and no structure of the brain
 _MOST_SAMPLES, _ROUNDS = 20_000, 4
-_BRIGHT = 0.4  # of the 95th percentile; in darker voxels a ratio is mostly noise
+_BRIGHT = 0.15  # of the 95th percentile; darker voxels are air, whose noise has no bias field
+_BEYOND = 0.1  # how far the logarithm of the gain may be extrapolated
 _CAUCHY = 3.5  # median residuals, at which a voxel's weight is halved
 
 
@@ -91,9 +92,11 @@ def smooth_gain(after: np.ndarray, before: np.ndarray) -> np.ndarray | float:
     terms = np.prod([b[at][:, p] for b, at, p in zip(bases, places.T, powers.T, strict=True)], 0)
     logs = np.log(before[*places.T] / after[*places.T], dtype=float)
     fit = np.full(len(logs), np.median(logs))
+    precision = np.minimum(before[*places.T] / np.percentile(before[*places.T], 75), 1)
     for _ in range(_ROUNDS):
-        misses = np.abs(logs - fit)
-        weighted = terms.T / (1 + (misses / (_CAUCHY * np.median(misses) + 1e-4)) ** 2)
+        misses = np.abs(logs - fit) * precision
+        robust = 1 / (1 + (misses / (_CAUCHY * np.median(misses) + 1e-4)) ** 2)
+        weighted = terms.T * precision**2 * robust
         normal = np.einsum("in,nj->ij", weighted, terms)
         solved = np.linalg.lstsq(normal, np.einsum("in,n->i", weighted, logs), rcond=1e-10)[0]
         fit = np.einsum("nj,j->n", terms, solved)
@@ -101,4 +104,4 @@ def smooth_gain(after: np.ndarray, before: np.ndarray) -> np.ndarray | float:
     field[*powers.T] = solved
     for basis in bases:
         field = np.tensordot(field, basis, (0, 1))
-    return np.exp(np.clip(field, fit.min(), fit.max()), dtype=np.float32)
+    return np.exp(np.clip(field, fit.min() - _BEYOND, fit.max() + _BEYOND), dtype=np.float32)
