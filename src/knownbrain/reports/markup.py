@@ -42,7 +42,7 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
 }
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 _SHRUNK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
-_MOST_FLOATING = 30  # rows; a float cannot break over pages
+_ROWS_ON_A_PAGE = 20  # of two lines each
 
 
 class Cell(NamedTuple):
@@ -72,25 +72,24 @@ class PaperTable:
         return "\n".join([caption, "", *lines, ""])
 
     def latex(self) -> str:
-        """It needs booktabs and graphicx, or for many rows, booktabs and longtable."""
+        """It needs booktabs and graphicx. A long table is continued, with a float on each page."""
 
         def line(row: Sequence[Cell]) -> str:
             return " & ".join(_stacked(c, n >= self.names) for n, c in enumerate(row)) + r" \\"
 
         columns = "l" * self.names + "r" * (len(self.header) - self.names)
         text = as_latex(f"{self.title}. {self.caption}".rstrip())
-        caption = rf"\caption{{{text}}}\label{{tab:{re.sub('[^A-Za-z0-9]', '-', self.name)}}}"
+        label = re.sub("[^A-Za-z0-9]", "-", self.name)
         header = [Cell(*title.rsplit(", ", 1)) for title in self.header]
-        head, body = [r"\toprule", line(header), r"\midrule"], list(map(line, self.rows))
-        if len(self.rows) > _MOST_FLOATING:
-            lines = [r"% \usepackage{booktabs,longtable}", r"{\scriptsize\tabcolsep=3pt"]
-            lines += [rf"\begin{{longtable}}{{{columns}}}", caption + r" \\", *head]
-            lines += [r"\endfirsthead", *head, r"\endhead", *body, r"\bottomrule"]
-            return "\n".join([*lines, r"\end{longtable}}", ""])
-        lines = [r"% \usepackage{booktabs,graphicx}", r"\begin{table}", r"\centering", caption]
-        lines += [_SHRUNK_TO_FIT, rf"\begin{{tabular}}{{{columns}}}"]
-        lines += [*head, *body, r"\bottomrule", r"\end{tabular}}"]
-        return "\n".join([*lines, r"\end{table}", ""])
+        lines = [r"% \usepackage{booktabs,graphicx}"]
+        for start in range(0, len(self.rows), _ROWS_ON_A_PAGE):
+            caption = rf"\caption{{{text}}}\label{{tab:{label}}}"
+            lines += [r"\clearpage"] * bool(start) + [r"\begin{table}[htp]", r"\centering"]
+            lines += [r"Table~\thetable, continued\par" if start else caption, r"\smallskip"]
+            lines += [_SHRUNK_TO_FIT, rf"\begin{{tabular}}{{{columns}}}", r"\toprule", line(header)]
+            lines += [r"\midrule", *map(line, self.rows[start : start + _ROWS_ON_A_PAGE])]
+            lines += [r"\bottomrule", r"\end{tabular}}", r"\end{table}"]
+        return "\n".join([*lines, ""])
 
     def save(self, folder: Path) -> None:
         folder.mkdir(exist_ok=True)

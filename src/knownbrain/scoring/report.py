@@ -16,7 +16,7 @@ def write_report(card: Any, folder: Path) -> None:
     scatters = list(scatter_figures(card))
     maps = [*brain_maps.regional_maps(card), *brain_maps.t_maps(card)]
     further = dict(_of_sections(card))
-    for figure in (*(one for _, two in scatters for one in two), *maps, *further.values()):
+    for figure in (*(one for two in scatters for one in two), *maps, *further.values()):
         figure.save(folder / "figures")
     page = pages.fill(
         "scorecard.html",

@@ -28,8 +28,8 @@ def agreements(card: Any, keys: Sequence[Key]) -> dict[Key, list[Regression]]:
     return {key: own for key, own in found.items() if own}
 
 
-def scatter_figures(card: Any) -> Iterator[tuple[str, list[PaperFigure]]]:
-    """For each leading region, its title and its two figures. Each tool has axes of its own."""
+def scatter_figures(card: Any) -> Iterator[list[PaperFigure]]:
+    """For each leading region, its two figures. Each tool has axes of its own."""
     groups = sorted(set(card._simulation.groups.values())) if card._simulation else []
     styles = dict(zip(groups, zip(COLOURS, _MARKERS, strict=True), strict=False))
     styles = styles if 1 < len(groups) <= len(COLOURS) else {}
@@ -50,7 +50,7 @@ def scatter_figures(card: Any) -> Iterator[tuple[str, list[PaperFigure]]]:
                     ("bland_altman", _bland_altman, _LIMITS),
                 )
             ]
-        yield title, figures
+        yield figures
 
 
 _LIMITS = "Bland-Altman plots, with the bias and the limits of agreement at 1.96 SD."
@@ -72,11 +72,12 @@ def _caption(card: Any, tools: Sequence[Regression]) -> str:
 
 def _by_tool(draw: Any, tools: Sequence[Regression], styles: Styles) -> Any:
     columns = 2 if len(tools) == 4 else min(len(tools), _MOST_COLUMNS)
-    figure, grid = panels(-(-len(tools) // columns), columns, height=2.5 if columns < 3 else 2.2)
+    figure, grid = panels(-(-len(tools) // columns), columns, height=2.7 if columns < 3 else 2.4)
     for axes, own in zip(grid.flat, tools, strict=False):
         draw(axes, own, _INK, styles)
         axes.set_title(own.row["tool"], pad=12)
         axes.annotate(_summary(draw, own), (0, 1.02), xycoords="axes fraction", fontsize=7)
+    figure.suptitle(shown.capitalised(tools[0].row["region"]), x=0.01, ha="left", fontsize=11)
     for axes in grid.flat[len(tools) :]:
         axes.remove()
     if styles:
