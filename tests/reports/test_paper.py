@@ -223,7 +223,7 @@ def test_a_studys_page_keeps_no_more_of_more_subjects(study):
 
     def held_after(count):
         for n in range(count):
-            report.add(name, [manifest], [replace(truth[-1], region="wm", achieved=n / 1000)])
+            report.add(name, [manifest], [replace(truth[-1], region="wm", achieved=(n + 1) / 1e3)])
         return repr(vars(report)).count(",")
 
     assert held_after(1) < held_after(200) == held_after(50)
