@@ -173,6 +173,16 @@ def test_a_tool_of_pairs_may_measure_both_scans_anew(moved):
         assert pair.measured == pytest.approx(1 - 0.9 ** (int(pair.scan) - int(pair.start or 0)))
 
 
+def test_the_kept_runs_of_all_pairs_can_be_read_again(moved):
+    def tool(baseline_scan, scan):
+        return {"wm": 0.01 * int(scan) - 0.03 * int(baseline_scan)}
+
+    first = kb.score(moved, run={"t": tool}, measure="volume_loss", pairs="all", work="work")
+    again = kb.score(moved, measured={"t": "work/t"}, measure="volume_loss")
+    assert len(first._other_pairs) == 4
+    assert (first._pairs, set(first._other_pairs)) == (again._pairs, set(again._other_pairs))
+
+
 def size(scan):
     return 100 - 10 * int(scan)
 

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -127,18 +128,29 @@ class Gatherer:
     ) -> Entry | None:
         try:
             if alone:
-                return self.entry(tool, scan, answer, later=later, directed=True)
-            found = (answer.scans or self._dataset).find(scan, later=later, directed=True)
+                found = self.entry(tool, scan, answer, later=later, directed=True)
+            else:
+                found = (answer.scans or self._dataset).find(scan, later=later, directed=True)
         except PairError as error:
             if not answer.in_folder:
                 raise
             notify(f"{tool}: {error} It is left out.", routine=False)
             return None
-        if (pair := answer.entry) and answer.is_pair and found:
+        if found and (pair := self._pair_of(answer)):
             return {pair.scan: pair, pair.baseline: pair.at_start}.get(found, found)
-        if not (found or answer.entry):
+        if not (found or answer.entry or alone):
             self._unmatched[tool].append(scan or "(an empty cell)")
         return found
+
+    def _pair_of(self, answer: Answer) -> Entry | None:
+        """That of a file's run, or one between follow-ups that its path names."""
+        if answer.entry or answer.sheet:
+            return answer.entry if answer.is_pair else None
+        with suppress(PairError):
+            path = str(answer.path.absolute())
+            found = (answer.scans or self._dataset).find(path, later=True, directed=True)
+            return found if found and found.end else None
+        return None
 
     def _add(self, values: Values, entry: Entry, readings: list[Reading]) -> None:
         values.key.tell_apart_in_table(reading.region for reading in readings)

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 from knownbrain.core.errors import InputError, KnownbrainError
 from knownbrain.core.spelling import spelled
+from knownbrain.formats.writing import explaining_write_errors
 from knownbrain.results.folder import whole_folder
 from knownbrain.runtime.cluster import is_cancelled
 from knownbrain.runtime.threads import thread_count
@@ -112,8 +113,9 @@ def jobs_of(
 
 
 def _set_up(inputs: Inputs, folder: Path) -> dict[str, Any]:
-    (folder / "out").mkdir(parents=True, exist_ok=True)
-    return inputs.copied_to(folder / "in") | {"out": folder / "out"}
+    with explaining_write_errors(folder):
+        (folder / "out").mkdir(parents=True, exist_ok=True)
+        return inputs.copied_to(folder / "in") | {"out": folder / "out"}
 
 
 def run_job(task: tuple[Job, str]) -> None:
