@@ -211,7 +211,7 @@ def _summary(
 
 def _strips(tallies: Tallies) -> Any:
     quantities = at_most(list(tallies), _MOST_PANELS)
-    names = list(dict.fromkeys(name for own in tallies.values() for name in own))[:_MOST_STRIPS]
+    names = sorted({name for own in tallies.values() for name in own})[:_MOST_STRIPS]
     columns = 2 if len(quantities) == 4 else min(len(quantities), 3)
     figure, grid = panels(-(-len(quantities) // columns), columns, height=0.6 + 0.25 * len(names))
     for axes, quantity in zip(grid.flat, quantities, strict=False):

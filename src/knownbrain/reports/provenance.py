@@ -99,7 +99,7 @@ CAVEATS = {
     "no noise": "The lack of noise flatters a tool. In {}, the scans have next to none. Give the "
     "scanner some noise, such as 3 %.",
     "aligned": "Perfect alignment flatters a tool. In {}, the head lies alike in every scan, so "
-    "errors of registration and of resampling do not show. The retest scanner moves it.",
+    "errors of registration and of resampling do not show. Have the scanner reposition it.",
     "plain warp": "A plain warp (resample or dilute) wrongs a tool that reads intensities. In {}, "
     "a thin structure shows less loss than the ground truth states, so a slope below 1 may be the "
     "simulation's. It flatters a registration, since the scans differ by exactly a smooth field.",

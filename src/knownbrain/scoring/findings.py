@@ -55,10 +55,8 @@ def finding(row: Row, unit: Unit) -> str:
     elif row["bias_low"] is not None:
         text = _of_bias(row, unit)
     else:
-        text = (
-            f"its mean error is {unit.amount(row['bias'])}. One subject gives no interval, so "
-            "this may be chance."
-        )
+        slope = f", and its slope {PURE.number(row['slope'])}" * (row["slope"] is not None)
+        text = f"its mean error is {unit.amount(row['bias'])}{slope}. One subject gives no interval."
     return f"{shown.capitalised(row['region'])}, {unit.title}: {text}"
 
 

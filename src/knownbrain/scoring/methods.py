@@ -62,9 +62,9 @@ def _design(made: Simulation) -> str:
         f"We simulated {counted(made.scans, 'scan')} of {counted(len(made.groups), 'subject')} "
         f"from {counted(made.baseline_count, 'baseline brain')} with knownbrain {versions}."
     )
-    if len(sizes) > _MOST_LISTED:
+    if len(made.groups) > len(sizes) > _MOST_LISTED:
         text += f" The subjects were in {len(sizes):,} groups."
-    elif len(sizes) > 1:
+    elif len(made.groups) > len(sizes) > 1:
         named = [f"“{group}” (n = {n:,})" for group, n in sorted(sizes.items())]
         text += f" The groups were {listed(named)}."
     if times := [f"{time:g}" for time in made.times]:

@@ -25,6 +25,7 @@ _SCORES = {
     "n_per_arm": ("Per arm", False),
 }
 _MAIN = ("bias", "mae", "slope", "intercept", "r2", "smallest_detectable")
+_FEW = 9  # more groups of one subject each, such as result folders, would repeat values.tsv
 
 
 def _counts(row: Row, names: Sequence[str]) -> list[Cell]:
@@ -78,7 +79,7 @@ def group_tables(card: Any) -> Iterator[PaperTable]:
     """One for each measure, if the subjects are in several groups."""
     groups = card._simulation.groups if card._simulation else {}
     rows = [row for row in shown.leading_scores(card) if row["region"] != OVERALL]
-    if len(set(groups.values())) < 2:
+    if not 1 < len(set(groups.values())) < max(len(groups), _FEW):
         return
     units = shown.units_of(card)
     for measure, own in grouped(rows, lambda row: row["measure"]).items():
