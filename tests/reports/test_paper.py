@@ -20,6 +20,7 @@ from knownbrain.results.studies import StudyLayout
 from knownbrain.runtime.cluster import Outcome
 from knownbrain.scoring.findings import findings
 from knownbrain.scoring.scatter import _against_truth, _by_tool, agreements
+from knownbrain.scoring.sections import Section
 from knownbrain.truth.table import read_truth
 
 STUDY = """
@@ -143,6 +144,8 @@ def test_the_page_opens_with_what_the_tools_get_wrong(card, saved):
     assert "cannot tell" in said[NASTY][0]
     assert page.text.index(said["half"][0]) < page.text.index("Bias, %")
     assert NASTY in page.text
+    led = findings(replace(card, sections=[Section("mine", "Mine", leads=True)]))
+    assert not any("slope" in sentence for own in led.values() for sentence in own)
 
 
 def test_the_methods_tell_what_was_done_and_cite_only_that(saved):
@@ -151,7 +154,7 @@ def test_the_methods_tell_what_was_done_and_cite_only_that(saved):
         f"18 scans of 7 subjects from 3 baseline brains with knownbrain {kb.__version__}",
         f"numpy {np.__version__}",
         "random seed 41,",
-        "In “patients”, each scan was given Rician noise of 1 % on top of the baseline's own",
+        "In “patients”, each scan was given Rician noise of 1 % (on top of the baseline's own)",
         "Shared noise flatters a tool. In “patients”,",
         "(resample or dilute) wrongs a tool that reads intensities. In “patients”,",
     ):

@@ -114,7 +114,7 @@ def test_a_retest_has_no_caveat_unless_it_has_no_noise():
     manifest = recorded("atrophy-tissue")
     manifest["options"]["scanner"] = {"preset": "retest", "noise": "3%", "baseline_noise": "1%"}
     assert not list(caveats_of(manifest))
-    assert effects_of(manifest).endswith("(the baseline: noise of 1 %)")
+    assert effects_of(manifest)[-1] == "noise of 1 % in the baseline alone"
     manifest["options"]["scanner"] = {"preset": "retest", "noise": "0%"}
     assert list(caveats_of(manifest)) == ["no noise"]
 

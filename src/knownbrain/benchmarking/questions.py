@@ -98,6 +98,7 @@ def _verdicts(tools: Sequence[Evidence], replies: Sequence[Reply], suite: Suite)
         ("tool", "question", "fault", "verdict"),
         rows,
         caption=rule,
+        leads=True,
         methods=[_design(suite, tools[0].groups), rule],
     )
 

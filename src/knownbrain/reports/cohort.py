@@ -70,7 +70,9 @@ class CohortReport:
                     self._notices.setdefault(kind, [text, subject, 0])[2] += 1
             self._credits.add(manifest.get("model", {}).get("credit", ""))
             if manifest["command"] != "dwi":
-                self._scanners[provenance.effects_of(manifest) or "none", site or ""][group] += 1
+                self._scanners[
+                    provenance.listed(provenance.effects_of(manifest)) or "none", site or ""
+                ][group] += 1
                 for scan, own in manifest["scans"].items():
                     for name, value in _draws(own) if scan.startswith(subject) else ():
                         self._draws[name][site or group].add(value, scan)

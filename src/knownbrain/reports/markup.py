@@ -8,7 +8,7 @@ from math import floor, isfinite, log10
 from pathlib import Path
 from typing import NamedTuple
 
-_MARKDOWN = re.compile(r"[\\`*\[\]<>|$~&@^{}]|(?<![^\W_])_|_(?![^\W_])|^[#+]|^-(?![\d.])")
+_MARKDOWN = re.compile(r"[\\`*\[\]<>|$~&@^]|(?<![^\W_])_|_(?![^\W_])|^[#+]|^-(?![\d.])")
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",

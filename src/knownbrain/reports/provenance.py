@@ -161,8 +161,8 @@ def scanner_of(manifest: Manifest) -> Scanner:
     return Scanner(**{own.name: stated[own.name] for own in fields(Scanner) if own.name in stated})
 
 
-def effects_of(manifest: Manifest) -> str:
-    """The scanner's effects as a list in words, or nothing."""
+def effects_of(manifest: Manifest) -> list[str]:
+    """The scanner's effects, each in words."""
     scanner, found = scanner_of(manifest), []
 
     def percent(name: str) -> str:
@@ -172,8 +172,8 @@ def effects_of(manifest: Manifest) -> str:
         spread = "0.67 to 1.5 times " * (scanner.preset == "multisite")
         found += [f"fresh noise at {spread}the level of the baseline's own"]
     elif scanner.size_of("noise"):
-        place = "in place of" if scanner.denoises else "on top of"
-        found += [f"Rician noise of {percent('noise')} {place} the baseline's own"]
+        place = "replacing" if scanner.denoises else "on top of"
+        found += [f"Rician noise of {percent('noise')} ({place} the baseline's own)"]
     elif scanner.denoises:
         found += ["removal of the baseline's noise"]
     found += [text.format(percent(n)) for n, text in _EFFECTS.items() if scanner.size_of(n)]
@@ -185,15 +185,12 @@ def effects_of(manifest: Manifest) -> str:
         found += ["head motion of up to {:g} mm and {:g}°".format(*scanner.motion)]
     if scanner.voxel_size:
         found += ["voxels of {:g} \u00d7 {:g} \u00d7 {:g} mm".format(*scanner.voxel_size)]
-    first = []
     if scanner.baseline_noise is not None:
-        first += [f"noise of {percent('baseline_noise')}"]
+        found += [f"noise of {percent('baseline_noise')} in the baseline alone"]
     if (motion := scanner.baseline_motion) is not None:
-        first += [
-            "motion of up to {:g} mm and {:g}°".format(*motion) if any(motion) else "no motion"
-        ]
-    text = listed(found + ["resampling of the baseline"] * scanner.resample_baseline)
-    return text + f" (the baseline: {listed(first)})" * bool(first)
+        size = "motion of up to {:g} mm and {:g}°".format(*motion) if any(motion) else "no motion"
+        found += [f"{size} in the baseline alone"]
+    return found + ["resampling of the baseline"] * scanner.resample_baseline
 
 
 def caveats_of(manifest: Manifest) -> Iterator[str]:

@@ -22,6 +22,7 @@ def findings(card: Any) -> dict[str, list[str]]:
         named = [row for row in first[tool] if row["region"] != OVERALL]
         pooled = [row for row in rows if row["region"] == OVERALL and len(single) > _MOST_REGIONS]
         best = [row for row in named or pooled or single if row["n"]]
+        best = [] if any(own.leads for own in card.sections) else best
         best.sort(
             key=lambda row: row["slope"] is None
         )  # where the truth varies, there is more to say
@@ -42,7 +43,7 @@ def findings(card: Any) -> dict[str, list[str]]:
             mean = _amount(unit, row["mean"], row["low"], row["high"])
             text = f"{shown.capitalised(region)}, {unit.title}: its mean is {mean}."
             found.setdefault(tool, []).append(text)
-    return found
+    return {tool: sentences for tool, sentences in found.items() if sentences}
 
 
 def finding(row: Row, unit: Unit) -> str:
@@ -56,7 +57,9 @@ def finding(row: Row, unit: Unit) -> str:
         text = _of_bias(row, unit)
     else:
         slope = f", and its slope {PURE.number(row['slope'])}" * (row["slope"] is not None)
-        text = f"its mean error is {unit.amount(row['bias'])}{slope}. One subject gives no interval."
+        text = (
+            f"its mean error is {unit.amount(row['bias'])}{slope}. One subject gives no interval."
+        )
     return f"{shown.capitalised(row['region'])}, {unit.title}: {text}"
 
 

@@ -88,9 +88,20 @@ def _steps(made: Simulation) -> str:
 
 
 def _scanners(made: Simulation) -> Iterator[str]:
-    for effects, counts in sorted(made.facts["effects"].items()):
-        whose = f"In {whom}, each scan" if (whom := made.whom(counts)) else "Each scan"
-        yield f"{whose} was given {effects or 'no effects of the scanner'}."
+    """The commonest in full, and those that are much like it by what differs."""
+    usual: list[str] | None = None
+    for text, counts in sorted(made.facts["effects"].items(), key=lambda p: -sum(p[1].values())):
+        effects, whom = list(filter(None, text.split("; "))), made.whom(counts)
+        usual = effects if usual is None else usual
+        added, dropped = (
+            [e for e in a if e not in b] for a, b in ((effects, usual), (usual, effects))
+        )
+        if added and len(dropped) < len(usual) / 2:
+            instead = f", in place of {listed(dropped)}" * bool(dropped)
+            yield f"In {whom}, scans were as in the first case, but with {listed(added)}{instead}."
+        else:
+            whose = f"In {whom}, each scan" if whom else "Each scan"
+            yield f"{whose} was given {listed(effects) or 'no effects of the scanner'}."
 
 
 def _tools(card: Any) -> Iterator[str]:

@@ -30,7 +30,8 @@ def agreements(card: Any, keys: Sequence[Key]) -> dict[Key, list[Regression]]:
 
 def scatter_figures(card: Any) -> Iterator[list[PaperFigure]]:
     """For each leading region, its two figures. Each tool has axes of its own."""
-    groups = sorted(set(card._simulation.groups.values())) if card._simulation else []
+    known = card._simulation.groups if card._simulation else {}
+    groups = sorted({known[pair.subject] for pair in card._pairs if pair.subject in known})
     styles = dict(zip(groups, zip(COLOURS, _MARKERS, strict=True), strict=False))
     styles = styles if 1 < len(groups) <= len(COLOURS) else {}
     taken: set[str] = set()

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TAKEN = re.compile(r"(scores|quality|comparisons|values|groups|maps|agreement|bland_altman)(_.*)?")
-_TEXTS = ("name", "title", "sentences", "columns", "caption", "methods", "references")
+_TEXTS = ("name", "title", "sentences", "columns", "caption", "methods", "references", "leads")
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Section:
         caption: What the table and the figure show.
         methods: Paragraphs for methods.md.
         references: Keys of `scoring.references.REFERENCES` that those paragraphs rest on.
+        leads: Whether the sections come first, and their sentences stand for those on the slopes.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Section:
     caption: str = ""
     methods: Sequence[str] = ()
     references: Sequence[str] = ()
+    leads: bool = False
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[a-z][a-z0-9_]*", self.name) or _TAKEN.fullmatch(self.name):
@@ -80,7 +82,7 @@ class Section:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> "Section":
-        return cls(**{name: record[name] for name in _TEXTS}, rows=rows)
+        return cls(**{name: record[name] for name in _TEXTS if name in record}, rows=rows)
 
     def table(self) -> PaperTable:
         ends = {f"{column}_{end}" for column in self.columns for end in ("low", "high")}

@@ -112,6 +112,8 @@ def _facts(manifests: list[Mapping[str, Any]]) -> dict[str, list[str]]:
     """Of one subject."""
     return {
         "steps": [step for own in manifests for step in provenance.steps_of(own)],
-        "effects": [provenance.effects_of(own) for own in manifests if own["command"] != "dwi"],
+        "effects": [
+            "; ".join(provenance.effects_of(own)) for own in manifests if own["command"] != "dwi"
+        ],
         "caveats": [key for own in manifests for key in provenance.caveats_of(own)],
     }
