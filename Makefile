@@ -25,6 +25,7 @@ bench: .venv/ready
 	.venv/bin/python benchmarks/combined.py
 	.venv/bin/python benchmarks/presets.py
 	.venv/bin/python benchmarks/contrasts.py
+	.venv/bin/python benchmarks/lesions.py
 	.venv/bin/python benchmarks/segmenters.py
 	.venv/bin/python benchmarks/rescans.py
 	.venv/bin/python benchmarks/retest.py

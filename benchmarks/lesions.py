@@ -161,8 +161,8 @@ def atropos():
         box = scan.image.grid.widen(bounding_box(baseline.extras["tissues"].data > 1), 8)
         brain = ndimage.binary_dilation(baseline.extras["tissues"].data > 1, iterations=2)
         grid = scan.image.grid.crop(box)
-        kb.save_volume(kb.Image(scan.image.data[box], grid), folder / "t1.nii")
-        kb.save_volume(kb.Labels(brain[box], grid), folder / "mask.nii")
+        kb.save_volume(kb.Image(scan.image.data[box], grid), folder / "t1.nii", force=True)
+        kb.save_volume(kb.Labels(brain[box], grid), folder / "mask.nii", force=True)
         words = "-d 3 -a t1.nii -x mask.nii -i kmeans[3] -m [0.1,1x1x1] -c [5,0] -r 0"
         subprocess.run([program, *words.split(), "-o", "[seg.nii,p%d.nii]"], cwd=folder, check=True)
         return kb.load_image(folder / "p2.nii").data.sum(dtype=float) * grid.voxel_volume / 1000

@@ -151,6 +151,7 @@ def test_shipped_studies(study, inputs, in_this_process, tmp_path):
     text = re.sub(r"count = \d+", "count = 1", study.read_text("utf-8"))
     text = text.replace("fields = false", "")  # from which the checks measure
     text = re.sub(r"((?:levels|times) = \[[\d.]+),[\d., ]*(, [\d.]+\])", r"\1\2", text)
+    text = re.sub(r"(?m)(?<=lesions = ).*", "1", text)  # each has 10 of these coarse voxels
     (small := tmp_path / study.name).write_text(text)
     assert not kb.run_study(small, tmp_path / "out", cluster=in_this_process).failed
     check_study(small, tmp_path / "out")

@@ -233,3 +233,37 @@ def test_ventricles_are_found_among_tissue_classes(data):
     classes = type(own).of_tissues(own.image, own.box, own.tissues)
     true, found = lateral_ventricles(own), lateral_ventricles(classes)
     assert 2 * (true & found).sum() / (true.sum() + found.sum()) > 0.8
+
+
+def test_a_study_samples_each_subjects_lesions_and_is_scored(tmp_path):
+    volumes = {
+        "t1": scan(lesion=70),
+        "seg": labels(),
+        "mask": mask(),
+        "flair": scan(FLAIR, lesion=130),
+    }
+    for name, volume in volumes.items():
+        kb.save_volume(volume, tmp_path / f"{name}.nii")
+    (tmp_path / "ms.toml").write_text("""
+        [[groups]]
+        name = "ms"
+        count = 2
+        lesions = [1, 3]
+        lesion-growth = { low = "10%", high = "30%" }
+        scanner = { noise = "1%", motion = "0.1,0.1" }
+        [[groups.baselines]]
+        image = "t1.nii"
+        seg = "seg.nii"
+        lesion_mask = "mask.nii"
+        also = { FLAIR = "flair.nii" }
+    """)
+    root = kb.run_study(tmp_path / "ms.toml", tmp_path / "ms", cluster=kb.Cluster(workers=1)).folder
+    study = kb.load_result(root)
+    assert sorted(r.achieved for r in study.truth if r.measure == "new_lesion_count") == [1, 3]
+    rows = [r for r in study.truth if r.region == "lesion-1" and r.time]
+    first, second = (row.achieved / row.baseline_ml - 1 for row in rows)
+    assert 0.1 < min(first, second) < max(first, second) < 0.3
+    assert all("FLAIR" in own.contrasts and own.lesion.data.max() == 1 for own in study.scans)
+    masks = sorted(root.glob("derivatives/knownbrain/*/*/anat/*_lesion.nii.gz"))
+    rows = [r for r in kb.score(root, measured={"true": masks}).quality if r["region"] == "lesions"]
+    assert [(r["n"], r["mean"]) for r in rows if r["measure"] in ("f1", "dice")] == [(4, 1)] * 2

@@ -282,6 +282,6 @@ def test_the_shipped_studies_have_the_papers_sizes():
     """test_examples.py runs them."""
     files = sorted((Path(__file__).parents[2] / "studies").glob("*.toml"))
     specs = {path.stem: load_spec(path, check_files=False) for path in files}
-    assert len({name.split("-")[0] for name in specs}) == 6
+    assert len({name.split("-")[0] for name in specs}) == 7
     whole = specs["rusak-2022"].groups[0]
     assert whole.count * (1 + len(whole.follow_ups)) == 400
