@@ -125,17 +125,18 @@ class FurtherContrast:
         tissues: np.ndarray,
     ) -> Image:
         """The image before its lesions and the scanner's effects on intensity."""
-        image, grid = self.source.image, self._image.grid
+        source, grid = self.source.aligned, self._image.grid
+        image = source.image
         correction = renderer.correction(placement, self.source)
         if correction is None and placement.is_still and self._to_input is None:
-            return image
+            return self.source.image
         posed = _posed(grid, to_first, placement.anatomy.pose)
-        pull = self.source.after(placement.pull_of(posed))
+        pull = source.after(placement.pull_of(posed))
         warped = warp_extended if self._scanner.reacquires else warp
 
         def unchanged(box: Box) -> Field:
             part = Field(posed.data[box], grid.crop(box))
-            return self.source.after(placement.pull_of(part, changed=False))
+            return source.after(placement.pull_of(part, changed=False))
 
         if correction is None:
             values = warped(image, pull).data
@@ -143,7 +144,7 @@ class FurtherContrast:
             values = correction.onto(partial(warped, image), pull, unchanged, to_first)
         values = not_below(values, min(float(image.data.min()), 0), tissues > 0, grid)
         if not image.data.all():  # ringing must not bring signal into a masked background
-            signal = warped(Image(image.data != 0, grid), pull, "linear").data
+            signal = warped(Image(image.data != 0, image.grid), pull, "linear").data
             values *= (signal > _ROUNDING) | (tissues > 0)
         return Image(values, grid)
 

@@ -20,6 +20,14 @@ class IntensitySource:
     deformation: Field | None = None
     record: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def aligned(self) -> "IntensitySource":
+        """The same with the matrix in its header, which saves a pass over each field."""
+        if self.matrix is None:
+            return self
+        grid = Grid(self.image.grid.shape, np.linalg.inv(self.matrix) @ self.image.grid.affine)
+        return IntensitySource(Image(self.image.data, grid), None, self.deformation, self.record)
+
     def after(self, pull: Field) -> Field:
         pull = pull if self.deformation is None else compose(pull, self.deformation)
         return pull if self.matrix is None else ScannerTransform(self.matrix).after(pull)

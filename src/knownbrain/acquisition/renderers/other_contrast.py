@@ -107,7 +107,7 @@ class OtherContrast:
 
     def correction(self, first: Rendering) -> WarpCorrection:
         """In the box where the T1's rendering lies."""
-        deformation, source = first.deformation, self.source
+        deformation, source = first.deformation, self.source.aligned
         grid = deformation.backward.grid
         warped = warp(source.image, source.after(deformation.backward)).data
         moved = None
@@ -116,9 +116,7 @@ class OtherContrast:
             moved = Image(warped - warp(source.image, pull).data, grid)
         # Where a spline undershoots is settled on the contrast's own grid.
         warped = np.maximum(warped, self.scan.least)
-        change = Rendering(self.scan, deformation, first).corrected(warped) - warped
-        # The smear is no tissue, so a warp must not change its amount.
-        change += deformation.warped(self.smear * (1 / np.maximum(deformation.volumes, 0.5) - 1))
+        change = Rendering(self.scan, deformation, first).corrected(warped, self.smear) - warped
         return WarpCorrection(Image(change, grid), moved)
 
 

@@ -154,8 +154,11 @@ class Rendering:
         tissue = within_range(tissue, inside, grid)
         return _three_maps(inside, tissue, within_range(white, tissue, grid))
 
-    def corrected(self, warped: np.ndarray) -> np.ndarray:
-        """The intensities, from what a plain warp makes of the scan."""
+    def corrected(self, warped: np.ndarray, smear: np.ndarray | None = None) -> np.ndarray:
+        """The intensities, from what a plain warp makes of the scan.
+
+        `smear` is a part of it that is no tissue, and whose amount the warp must not change.
+        """
         scan, deformation, parts = self.scan, self.deformation, self.scan.parts
         tissue, white = parts.levels.gm - parts.levels.csf, parts.levels.wm - parts.levels.gm
         # What is neither brain nor fluid stays with the skull, or else thins out as fluid comes.
@@ -165,7 +168,9 @@ class Rendering:
         if deformation.leaves_in_place(scan.inside == 0):
             still = other * np.maximum(parts.near_the_skull, scan.values == 0)
             other -= still
-        other *= (1 / np.maximum(deformation.volumes, 0.5) - 1) * scan.mixable
+        other *= scan.mixable
+        other += 0 if smear is None else smear
+        other *= 1 / np.maximum(deformation.volumes, 0.5) - 1
         other -= 0 if still is None else still
         other += tissue * self._gains[0] + white * self._gains[1]
         out = deformation.warped(other) + (0 if still is None else deformation.posed(still))
