@@ -65,7 +65,7 @@ def test_a_table_beside_the_labels_is_part_of_the_study():
 
 
 def test_a_group_with_only_baselines_is_a_control_group():
-    assert kb.run_study(study(ONE), "out").made == 1
+    assert kb.run_study(study(ONE), "out", report=False).made == 1
     first, later = (kb.load_image(OUT.file(f"sub-01_ses-0{n}", "image.nii.gz")) for n in (0, 1))
     assert later.data == pytest.approx(first.data, abs=1e-3)
     rows = table(OUT.hidden / "truth.tsv")
@@ -142,7 +142,7 @@ def test_a_result_lends_diffusion_its_anatomy_without_the_distortion():
 
 def test_a_resumed_study_makes_lost_files_again_and_keeps_the_users(caplog):
     file = study(f'{ONE}rates = {{ wm = "2%" }}\nrender = "resample"', count=2)
-    kb.run_study(file, "out")
+    kb.run_study(file, "out", report=False)
     Path("out/sub-01/notes.txt").write_text("mine")
     whole = contents(OUT.root)
 
@@ -159,16 +159,16 @@ def test_a_resumed_study_makes_lost_files_again_and_keeps_the_users(caplog):
         caplog.clear()
         harm(path)
         Path("out/dataset_description.json").unlink()
-        done = kb.run_study(file, "out")
+        done = kb.run_study(file, "out", report=False)
         assert (done.made, done.kept) == (1, 1)
         assert contents(OUT.root) == whole
         assert path.name in "".join(warnings(caplog))
     manifest = json.loads(OUT.manifest("sub-01").read_text())
     del manifest["bytes"]  # as in the studies of earlier releases
     OUT.manifest("sub-01").write_text(json.dumps(manifest))
-    assert kb.run_study(file, "out").made == 0
+    assert kb.run_study(file, "out", report=False).made == 0
     cut(t1)
-    assert kb.run_study(file, "out").made == 1
+    assert kb.run_study(file, "out", report=False).made == 1
     assert contents(OUT.root) == whole
 
 
@@ -176,7 +176,7 @@ def test_a_study_is_not_finished_with_another_choice_of_scans_or_labels(caplog):
     image = scan("sub-1_ses-2", 2)
     recon("derivatives/fastsurfer/sub-1", image)
     file = study('baselines = "bids"\nrender = "resample"', count=2)
-    kb.run_study(file, "out")
+    kb.run_study(file, "out", report=False)
     assert "sub-1_ses-2_T1w.nii with derivatives/fastsurfer/sub-1" in caplog.text
     assert table(OUT.hidden / "participants.tsv")[0]["freesurfer"].endswith("fastsurfer/sub-1")
     OUT.truth("sub-02").unlink()
@@ -184,10 +184,10 @@ def test_a_study_is_not_finished_with_another_choice_of_scans_or_labels(caplog):
     other = kb.Labels(np.where(head()[1].data == 49, 41, head()[1].data), PLAIN)
     kb.save_volume(other, "bids/derivatives/freesurfer/sub-1/mri/aparc+aseg.mgz", force=True)
     with pytest.raises(kb.InputError, match=r"other labels \(.*fastsurfer"):
-        kb.run_study(file, "out")
+        kb.run_study(file, "out", report=False)
     begun = '{ bids = "bids", derivatives = "bids/derivatives/fastsurfer" }'
     study(f'baselines = {begun}\nrender = "resample"', count=2)
-    assert kb.run_study(file, "out").made == 1
+    assert kb.run_study(file, "out", report=False).made == 1
     recon("derivatives/fastsurfer/sub-1_ses-1", scan("sub-1_ses-1", 1, 2))
     with pytest.raises(kb.InputError, match="other scans are chosen"):
         kb.estimate_study(file, "out")

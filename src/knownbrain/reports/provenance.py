@@ -46,7 +46,7 @@ STEPS: dict[str, tuple[str, str, str | None]] = {
         "et al. (2022)",
         "rusak2022",
     ),
-    "Lesions": ("lesions", "Synthetic lesions were added to the white matter", None),
+    "Lesions": ("lesions", "White-matter lesions were simulated", None),
     "diffusion": (
         "diffusion scans",
         "Diffusion-weighted images were simulated from tensors, after Tustison et al. (2011)",
