@@ -173,6 +173,8 @@ def test_mistakes_are_refused_before_anything_is_made(made, run, tmp_path, monke
         (t1, "-o new"): "no tool to judge",
         (t1, "--run", Path("nosuchtool {image}"), "-o new"): "no program",
         (t1, *tool, "--measure fa -o new"): "no truth for fa",
+        (t1, *tool, "--measure thickness -o new"): "needs surfaces",
+        (*tool, "--measure thickness -o", judged): "no surfaces",
         ("lost.nii", *tool, "-o new"): "no such file",
         ("mine", *tool, "-o new"): "neither mri",
         (t1, t1, *tool, "-o new"): "same scan",

@@ -9,8 +9,9 @@ import numpy as np
 from knownbrain.anatomy.labels.segmentation import some
 from knownbrain.benchmarking.suites import OF_ACCURACY, RETEST
 from knownbrain.benchmarking.verdicts import Departure, Estimate, mean_estimate, slope_estimate
-from knownbrain.core.errors import InputError
+from knownbrain.core.errors import InputError, blame
 from knownbrain.core.spelling import spelled
+from knownbrain.scoring.names import change_of, measure_of
 from knownbrain.scoring.options import Power
 from knownbrain.scoring.pairing import Pair
 from knownbrain.scoring.sections import Section
@@ -117,15 +118,27 @@ class Evidence:
         return Departure(self.errors(group), self.errors(RETEST))
 
 
+def judged_measure(name: str | None) -> str:
+    """The change that a tool's measure stands for."""
+    with blame(spelled("--measure")):
+        if (change := change_of(measure_of(name or "volume")[0])) not in UNITS:
+            raise InputError(f"The suites have no truth for {name}. Give a volume or a thickness.")
+    return change
+
+
 def evidence_of(
-    pairs: Sequence[Pair], groups: Mapping[str, str], region: str | None, power: Power
+    pairs: Sequence[Pair],
+    groups: Mapping[str, str],
+    region: str | None,
+    power: Power,
+    first: str = "volume_loss",
 ) -> Iterator[Evidence]:
-    """One for each tool that gave a change of volume or thickness."""
+    """One for each tool that gave a change of volume or thickness. Of both, `first` is judged."""
     usable = [pair for pair in pairs if pair.measure in UNITS]
     for tool, own in grouped(usable, lambda pair: pair.tool).items():
         keys = dict.fromkeys((p.region, p.measure) for p in own if np.isfinite(p.measured))
         if keys:
-            name, measure = _judged(tool, keys, region)
+            name, measure = _judged(tool, [k for k in keys if k[1] == first] or keys, region)
             yield Evidence(
                 tool, name, measure, [p for p in own if p.measure == measure], groups, power
             )

@@ -24,6 +24,7 @@ from knownbrain.study.resuming import is_complete
 FORMAT = "knownbrain-benchmark"
 FORMAT_VERSION = 1
 _KEYS = {"suite": str, "suite_version": int, "seed": int, "heads": list, "format_version": int}
+_KEYS |= {"surfaces": bool}
 
 
 @dataclass(frozen=True)

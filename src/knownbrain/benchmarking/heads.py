@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,9 +20,11 @@ from knownbrain.changes.variability.model import as_model
 from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Grid, Reorientation
 from knownbrain.core.spelling import spelled
+from knownbrain.core.surface import HEMISPHERES
 from knownbrain.core.volumes import Image
 from knownbrain.fields.smoothing import against_aliasing
 from knownbrain.fields.warp import resample
+from knownbrain.formats.surfaces import save_surface
 from knownbrain.formats.writing import save_volume
 from knownbrain.recipes.variability import sample_variability
 from knownbrain.results.folder import whole_folder
@@ -31,6 +34,7 @@ from knownbrain.runtime.cluster import Cluster, run_tasks
 from knownbrain.runtime.notices import WarningText, hushed, notify, progress
 from knownbrain.study.baselines import BidsFolder, in_bids_folder
 
+NO_SURFACES = "A true thickness needs surfaces. Give FreeSurfer subjects as the baselines."
 _MODEL = "ixi"
 _SAME_SIZE = 0.01
 _BYTES_EACH = 2e9
@@ -42,10 +46,21 @@ class GivenHead:
     image: Path
     seg: Path | None = None
     label_table: Path | None = None
+    subject: Path | None = None  # the FreeSurfer folder, which may have surfaces
 
     @property
     def record(self) -> dict[str, Any]:
-        return {role: fingerprint(path) for role, path in vars(self).items() if path}
+        """Of a folder, only the files that were taken from it have a checksum."""
+        return {
+            role: {"path": str(path), "sha256": None} if path.is_dir() else fingerprint(path)
+            for role, path in vars(self).items()
+            if path
+        }
+
+    def check_surfaces(self) -> None:
+        if self.subject is None:
+            raise InputError(f"{self.image}: {NO_SURFACES}")
+        with_subject(self.image, AnatomyInputs(subject=self.subject))
 
 
 def chosen_heads(
@@ -85,7 +100,7 @@ def chosen_heads(
     heads = []
     for image, seg, subject in found[:most]:
         scan, inputs = with_subject(image, AnatomyInputs(seg=seg, subject=subject), surfaces=False)
-        heads.append(GivenHead(scan, inputs.seg, label_table if seg else None))
+        heads.append(GivenHead(scan, inputs.seg, label_table if seg else None, subject))
     if len({own.record["image"]["sha256"] for own in heads}) < len(heads):
         raise InputError("Two of the baselines are the same scan. Name each head once.")
     return heads
@@ -97,6 +112,7 @@ class _HeadTask:
     folder: Path
     suite: Suite
     seed: int
+    surfaces: bool
 
 
 def prepared_heads(
@@ -106,6 +122,8 @@ def prepared_heads(
     folder: Path,
     cluster: Cluster,
     threads: int | None,
+    *,
+    surfaces: bool = False,
 ) -> list[dict[str, Any]]:
     """Each head's `baseline` for a study file beside `folder`, its `foci` and its `voxel_mm`.
 
@@ -114,7 +132,7 @@ def prepared_heads(
     heads: Sequence[GivenHead | None] = given or [None] * suite.heads
     seeds = np.random.SeedSequence(seed).generate_state(len(heads)).tolist()
     tasks = {
-        f"head {n}": _HeadTask(head, folder / str(n), suite, own)
+        f"head {n}": _HeadTask(head, folder / str(n), suite, own, surfaces)
         for n, (head, own) in enumerate(zip(heads, seeds, strict=True), 1)
     }
     left = {key: task for key, task in tasks.items() if not (task.folder / _FACTS).is_file()}
@@ -130,7 +148,7 @@ def prepared_heads(
 
 
 def _prepare(task: _HeadTask) -> None:
-    head = _read(task.given) if task.given else _synthetic(task)
+    head = _read(task.given, task.surfaces) if task.given else _synthetic(task)
     with hushed():  # the study tells of the CSF that it adds
         segmented = head.segmented
     spacing = float(head.image.grid.spacing.max())
@@ -158,11 +176,27 @@ def _prepare(task: _HeadTask) -> None:
         if table := head.inputs.get("label_table"):
             shutil.copyfile(table, draft / (name := f"labels{Path(table).suffix}"))
             baseline["label_table"] = f"{place}/{name}"
+        for kind, names in _write_cortex(head, draft).items():
+            baseline[kind] = [f"{place}/{name}" for name in names]
         write_json(draft / _FACTS, {"baseline": baseline, "foci": foci, "voxel_mm": spacing})
 
 
-def _read(given: GivenHead) -> Head:
-    return load_anatomy(given.image, seg=given.seg, label_table=given.label_table).head
+def _write_cortex(head: Head, folder: Path) -> dict[str, list[str]]:
+    """In world coordinates, which hold on any voxels. Returns the files by their option."""
+    names = defaultdict(list)
+    for side, own in zip(HEMISPHERES, head.cortex.sides if head.cortex else (), strict=False):
+        for kind in ("white", "pial"):
+            names[kind].append(name := f"{side}.{kind}.gii")
+            save_surface(getattr(own, kind), folder / name)
+        if annot := head.inputs.get(f"{side}.annot"):
+            names["annot"].append(name := f"{side}.aparc.annot")
+            shutil.copyfile(annot, folder / name)
+    return names
+
+
+def _read(given: GivenHead, surfaces: bool) -> Head:
+    files: dict[str, Any] = vars(given) | {"subject": given.subject if surfaces else None}
+    return load_anatomy(**files).head
 
 
 def _synthetic(task: _HeadTask) -> Head:

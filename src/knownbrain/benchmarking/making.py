@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from knownbrain.benchmarking.evidence import judged_measure
 from knownbrain.benchmarking.folder import BenchmarkLayout
-from knownbrain.benchmarking.heads import GivenHead, chosen_heads, prepared_heads
+from knownbrain.benchmarking.heads import NO_SURFACES, GivenHead, chosen_heads, prepared_heads
 from knownbrain.benchmarking.options import BenchmarkOptions
 from knownbrain.benchmarking.suites import FOCAL_LOSSES, SUITES, Suite, study_text
 from knownbrain.core.arguments import as_list
@@ -59,6 +60,7 @@ def design_of(
     options: BenchmarkOptions,
     seed: int | None,
     *,
+    measure: str | None = None,
     force: bool,
 ) -> SuiteStudy:
     """What is not given is as the folder has it. Nothing is written."""
@@ -79,7 +81,7 @@ def design_of(
     elif layout != _home(output):
         raise InputError(f"{output.root}: It has another study. Name a new folder.")
     before, is_lent = layout.read(), layout != output
-    kept = before or {"suite": "quick", "seed": 0, "heads": []}
+    kept = before or {"suite": "quick", "seed": 0, "heads": [], "surfaces": False}
     if (name := options.suite or kept["suite"]) not in SUITES:
         raise InputError(f"{layout.root}: Its suite '{name}' is unknown. Upgrade knownbrain.")
     suite, seed = SUITES[name], kept["seed"] if seed is None else int(SEED.read(seed))
@@ -87,11 +89,15 @@ def design_of(
     heads = chosen_heads(paths, segs, table, suite.heads)
     record: dict[str, Any] = {"suite": name, "suite_version": suite.version, "seed": seed}
     record["heads"] = [own.record for own in heads] or kept["heads"]
+    record["surfaces"] = judged_measure(measure) == "thinning_mm" or (
+        kept["surfaces"] and not (force and heads)
+    )
     differences = [
         key for key in record if before and _meaning(record, key) != _meaning(before, key)
     ]
     if differences and (is_lent or not force):
         what = {"heads": "other heads", "suite_version": "another version of the suite"}
+        what["surfaces"] = "no surfaces, which a true thickness needs"
         other = what.get(differences[0], f"another {differences[0]}")
         remedy = f"Name a new folder, or give {spelled('--force')} to replace it."
         if is_lent:
@@ -103,7 +109,13 @@ def design_of(
         GivenHead(**{role: Path(file["path"]) for role, file in own.items()})
         for own in record["heads"]
     ]
-    return SuiteStudy(layout, suite, seed, heads, record, not before or bool(differences))
+    is_new = not before or bool(differences)
+    if is_new and record["surfaces"]:
+        if not heads:
+            raise InputError(NO_SURFACES)
+        for own in heads:
+            own.check_surfaces()
+    return SuiteStudy(layout, suite, seed, heads, record, is_new)
 
 
 def _home(layout: BenchmarkLayout) -> BenchmarkLayout:
@@ -149,7 +161,15 @@ def make_study(design: SuiteStudy, cluster: Cluster, threads: int | None) -> dic
         notify(f"The study in {layout.study} is used again.")
         return {}
     notify(cost_of(suite))
-    heads = prepared_heads(design.heads, suite, design.seed, layout.heads, cluster, threads)
+    heads = prepared_heads(
+        design.heads,
+        suite,
+        design.seed,
+        layout.heads,
+        cluster,
+        threads,
+        surfaces=design.record["surfaces"],
+    )
     for n, own in enumerate(heads, 1):
         if own["voxel_mm"] > _COARSER * suite.voxel_mm:
             notify(

@@ -11,6 +11,7 @@ from knownbrain.benchmarking.evidence import (
     Evidence,
     Reply,
     evidence_of,
+    judged_measure,
     listed,
 )
 from knownbrain.benchmarking.robustness import robustness
@@ -32,7 +33,8 @@ def with_questions(
 ) -> Scorecard:
     """`groups` are by subject. The card's own scores become those of the usual scanner."""
     every, dataset = [*card._pairs, *card._other_pairs], card._dataset
-    tools = list(evidence_of(every, groups, region, power))
+    first = judged_measure(card.manifest["options"]["measure"])
+    tools = list(evidence_of(every, groups, region, power, first))
     heard = {row["tool"] for row in (*card.scores, *card.quality) if row["n"]}
     for tool in sorted(heard - {own.tool for own in tools}):
         notify(

@@ -6,18 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from knownbrain.benchmarking.evidence import UNITS
 from knownbrain.benchmarking.folder import BenchmarkLayout
 from knownbrain.benchmarking.making import design_of, make_study
 from knownbrain.benchmarking.options import BenchmarkOptions, SuiteName
 from knownbrain.benchmarking.questions import with_questions
-from knownbrain.core.errors import InputError, blame
+from knownbrain.core.errors import InputError
 from knownbrain.core.spelling import spelled
 from knownbrain.runtime.cluster import Cluster, as_cluster
 from knownbrain.runtime.locks import claim
 from knownbrain.runtime.notices import collect_notices, notify
 from knownbrain.scoring.commands import words_of
-from knownbrain.scoring.names import change_of, measure_of
 from knownbrain.scoring.options import Power
 from knownbrain.scoring.score import File, score
 from knownbrain.scoring.scorecard import Scorecard
@@ -92,7 +90,9 @@ def benchmark(
     scoring |= {"cluster": cluster, "threads": threads}
     _check_scoring(scoring)  # now, and not after the hours that a study may take
     with claim(own.root):
-        design = design_of(baselines, folder, options, seed, force=force)
+        design = design_of(
+            baselines, folder, options, seed, measure=scoring.get("measure"), force=force
+        )
         failed = make_study(design, as_cluster(cluster), threads)
         if own.read() is None:
             own.begin(design.record | {"source": str(design.layout.root)})
@@ -115,9 +115,6 @@ def _check_scoring(scoring: Mapping[str, Any]) -> None:
         raise InputError(f"There is no tool to judge. Give {spelled('--run')}.")
     if not isinstance(scoring["power"], Power | None):
         raise InputError("Give `power` as Power(...), such as Power(power=0.8).")
-    with blame(spelled("--measure")):
-        if (name := scoring.get("measure")) and change_of(measure_of(name)[0]) not in UNITS:
-            raise InputError(f"The suites have no truth for {name}. Give one of volume.")
     place = as_cluster(scoring["cluster"])
     for program, *_ in (words_of(c) for c in (scoring["run"] or {}).values() if not callable(c)):
         if not (place.queue or place.scheduler or shutil.which(program)):

@@ -1,6 +1,7 @@
 """`knownbrain benchmark`"""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -69,13 +70,16 @@ def benchmark(
     options, seed, force = BenchmarkOptions.from_given(given), given.get("seed"), "force" in given
     arguments = score_arguments(given)
     arguments["pairs"] = given.get("pairs")
+    planned = partial(
+        design_of, baselines or (), output, options, seed, measure=arguments["measure"], force=force
+    )
     if "dry_run" in given:
-        print(cost_of(design_of(baselines or (), output, options, seed, force=force).suite))
+        print(cost_of(planned().suite))
         return
     if "study_only" in given:
-        if arguments["run"] or arguments["measured"]:
+        if any(key in given for key in ("run", "measured", "tool")):
             raise InputError("--study-only scores no tool. Leave it out, or leave out the tools.")
-        design = design_of(baselines or (), output, options, seed, force=force)
+        design = planned()
         subjects, runs = make_study(design, arguments["cluster"], threads), 0
         if "quiet" not in given:
             print(f"Run your tool on {design.layout.study}, and then give --measured.")
