@@ -8,6 +8,7 @@ from phantoms import PLAIN, RATES, bump, centred_grid, distance, head
 from scipy import ndimage
 
 import knownbrain as kb
+from knownbrain.fields.local_sums import Blocks
 from knownbrain.fields.numerics.krylov import BiCGStab
 from knownbrain.fields.numerics.lattice import Lattice, zeros
 from knownbrain.fields.numerics.multigrid import Multigrid, apply_operator
@@ -73,3 +74,11 @@ def test_a_forked_child_can_go_on_working():
     expected = least_jacobian()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.apply_async(least_jacobian).get(timeout=120) == expected
+
+
+@pytest.mark.parametrize("sigma_mm", [0.1, 3, 40])
+def test_blocks_are_smoothed_as_by_scipy(sigma_mm):
+    blocks = Blocks(grid := centred_grid((13, 9, 11), (1, 2, 3)), 1)
+    values = np.random.default_rng(0).normal(size=blocks.shape)
+    expected = ndimage.gaussian_filter(values, sigma_mm / grid.spacing[::-1], mode="constant")
+    assert blocks.smoothed(values, sigma_mm) == pytest.approx(expected, abs=1e-14)

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from knownbrain.core.grid import Grid
 from knownbrain.fields.smoothing import interpolate
+from knownbrain.runtime.jit import kernel
+
+_AT_ONCE = 64  # columns, so that they stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,15 @@ class Blocks:
     def smoothed(self, values: np.ndarray, sigma_mm: float) -> np.ndarray:
         """Under a Gaussian, which is its own transpose. Nothing lies beyond the grid."""
         sigma = sigma_mm / self.grid.spacing[::-1] / self._steps
-        return ndimage.gaussian_filter(values, sigma, mode="constant")
+        out = np.asarray(values, float)
+        for width in sigma:  # each turn brings the next axis to the front
+            reach = int(4 * width + 0.5)
+            taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+            turned = np.empty((*out.shape[1:], len(out)))
+            rows = np.ascontiguousarray(out).reshape(len(out), -1)
+            _smooth_and_turn(rows, taps / taps.sum(), turned.reshape(-1, len(out)))
+            out = turned
+        return out.astype(values.dtype, copy=False)
 
     def to_voxels(self, values: np.ndarray) -> np.ndarray:
         """Interpolated linearly, as (X, Y, Z)."""
@@ -61,3 +71,20 @@ class Blocks:
         for axis in (2, 1, 0):
             out = interpolate(out, axis, self._places[axis] + (self.shape[axis] - 1) / 2)
         return out.T
+
+
+@kernel
+def _smooth_and_turn(rows: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    """Down the columns, many at once, which for a wide Gaussian is several times SciPy's speed."""
+    count, width = rows.shape
+    reach, sums = len(taps) // 2, np.empty(_AT_ONCE)
+    for first in range(0, width, _AT_ONCE):
+        size = min(_AT_ONCE, width - first)
+        for i in range(count):
+            sums[:] = 0
+            for j in range(max(i - reach, 0), min(i + reach + 1, count)):
+                tap, row = taps[j - i + reach], rows[j, first : first + size]
+                for k in range(size):
+                    sums[k] += tap * row[k]
+            for k in range(size):
+                out[first + k, i] = sums[k]
