@@ -3,7 +3,7 @@
 import json
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,9 +21,10 @@ from knownbrain.results.folder import check_folder
 from knownbrain.results.studies import StudyLayout, write_text
 from knownbrain.runtime.cluster import Cluster
 from knownbrain.runtime.notices import log, notify
+from knownbrain.scoring.ready.catalogue import READY
 from knownbrain.study.run import run_study
 
-_SECONDS, _BYTES = 16, 50e6  # of one scan at 1 mm
+_SURFACES = 4  # the seconds that they add to each scan
 _COARSER = 1.3  # than the suite's voxels, from where a head is blurrier than the suite means
 
 
@@ -54,13 +55,19 @@ class SuiteStudy:
         return [synthetic] * (not self.record["heads"]) + [coarse] * (self.suite.voxel_mm > 1)
 
 
+def needs_surfaces(scoring: Mapping[str, Any]) -> bool:
+    """Whether these arguments of `score` are about thickness."""
+    ready = [READY[name].measure for name in as_list(scoring.get("tools") or ()) if name in READY]
+    return "thinning_mm" in (judged_measure(scoring.get("measure")), *ready)
+
+
 def design_of(
     baselines: Any,
     folder: str | os.PathLike[str],
     options: BenchmarkOptions,
     seed: int | None,
     *,
-    measure: str | None = None,
+    surfaces: bool = False,
     force: bool,
 ) -> SuiteStudy:
     """What is not given is as the folder has it. Nothing is written."""
@@ -89,9 +96,7 @@ def design_of(
     heads = chosen_heads(paths, segs, table, suite.heads)
     record: dict[str, Any] = {"suite": name, "suite_version": suite.version, "seed": seed}
     record["heads"] = [own.record for own in heads] or kept["heads"]
-    record["surfaces"] = judged_measure(measure) == "thinning_mm" or (
-        kept["surfaces"] and not (force and heads)
-    )
+    record["surfaces"] = surfaces or (kept["surfaces"] and not (force and heads))
     differences = [
         key for key in record if before and _meaning(record, key) != _meaning(before, key)
     ]
@@ -138,16 +143,17 @@ def _meaning(record: dict[str, Any], key: str) -> Any:
     return [{role: file["sha256"] for role, file in own.items()} for own in record[key]]
 
 
-def cost_of(suite: Suite) -> str:
+def cost_of(design: SuiteStudy) -> str:
     """For adult heads with anatomical labels, to about a factor of two."""
+    suite = design.suite
     groups = suite.groups(list(FOCAL_LOSSES))
     series = [1 + len(own["times"]) for own in groups for _ in range(own["count"])]
     scans, volume = sum(series), suite.voxel_mm**3
-    minutes = scans * _SECONDS / volume / 60
-    time = f"{minutes:.0f} core minutes" if minutes < 100 else f"{minutes / 60:.0f} core hours"
+    minutes = scans * (1 + 7.5 / volume + _SURFACES * design.record["surfaces"]) / 60
+    gigabytes = scans * (0.045 / volume + 0.015 * design.record["surfaces"])
     return (
         f"The {suite.name} suite has up to {len(series)} subjects and {scans} scans. Within a "
-        f"factor of two, they take {time} and {scans * _BYTES / volume / 1e9:.2g} GB of disk. A "
+        f"factor of two, they take {minutes:.0f} core minutes and {gigabytes:.2g} GB of disk. A "
         f"tool then runs on each scan, or on {sum(n * (n - 1) for n in series)} pairs."
     )
 
@@ -160,7 +166,7 @@ def make_study(design: SuiteStudy, cluster: Cluster, threads: int | None) -> dic
     if layout.is_finished():
         notify(f"The study in {layout.study} is used again.")
         return {}
-    notify(cost_of(suite))
+    notify(cost_of(design))
     heads = prepared_heads(
         design.heads,
         suite,

@@ -7,16 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 from knownbrain.benchmarking.folder import BenchmarkLayout
-from knownbrain.benchmarking.making import design_of, make_study
+from knownbrain.benchmarking.making import design_of, make_study, needs_surfaces
 from knownbrain.benchmarking.options import BenchmarkOptions, SuiteName
 from knownbrain.benchmarking.questions import with_questions
+from knownbrain.core.arguments import as_list
 from knownbrain.core.errors import InputError
+from knownbrain.core.options import is_path
 from knownbrain.core.spelling import spelled
 from knownbrain.runtime.cluster import Cluster, as_cluster
 from knownbrain.runtime.locks import claim
 from knownbrain.runtime.notices import collect_notices, notify
 from knownbrain.scoring.commands import words_of
 from knownbrain.scoring.options import Power
+from knownbrain.scoring.ready.catalogue import command_of
 from knownbrain.scoring.score import File, score
 from knownbrain.scoring.scorecard import Scorecard
 
@@ -64,7 +67,7 @@ def benchmark(
         threads: How many threads each subject and each run may use.
         force: Replace a study of other heads, another suite or another seed.
         report: Whether to write report.html and the figures.
-        **scoring: Further arguments of `score`, such as `measure`, `measured` and `timeout`.
+        **scoring: Further arguments of `score`, such as `measure`, `tools` and `measured`.
 
     Returns:
         The scorecard that was saved. Its `sections` hold the verdicts and the six questions.
@@ -91,7 +94,7 @@ def benchmark(
     _check_scoring(scoring)  # now, and not after the hours that a study may take
     with claim(own.root):
         design = design_of(
-            baselines, folder, options, seed, measure=scoring.get("measure"), force=force
+            baselines, folder, options, seed, surfaces=needs_surfaces(scoring), force=force
         )
         failed = make_study(design, as_cluster(cluster), threads)
         if own.read() is None:
@@ -111,8 +114,12 @@ def benchmark(
 
 def _check_scoring(scoring: Mapping[str, Any]) -> None:
     inspect.signature(score).bind((), **scoring)
-    if not (scoring["run"] or scoring.get("tool") or len(scoring.get("measured", ()))):
-        raise InputError(f"There is no tool to judge. Give {spelled('--run')}.")
+    if not (scoring["run"] or scoring.get("tools") or _has_answers(scoring)):
+        raise InputError(
+            f"There is no tool to judge. Give {spelled('--run')} or {spelled('--tool')}."
+        )
+    for name in as_list(scoring.get("tools", ())):
+        command_of(name)
     if not isinstance(scoring["power"], Power | None):
         raise InputError("Give `power` as Power(...), such as Power(power=0.8).")
     place = as_cluster(scoring["cluster"])
@@ -122,6 +129,10 @@ def _check_scoring(scoring: Mapping[str, Any]) -> None:
                 f"There is no program '{program}' to run. Check its path, and that it is "
                 "executable."
             )
+
+
+def _has_answers(scoring: Mapping[str, Any]) -> bool:
+    return is_path(given := scoring.get("measured", ())) or len(given) > 0
 
 
 def _named(run: Any) -> Any:

@@ -65,16 +65,22 @@ def benchmark(
       knownbrain benchmark --run 'python tool.py {baseline} {image}' --measure pbvc -o judged
       knownbrain benchmark my-bids --suite standard --run 'mytool {image} {out}' -o judged
     """
-    from knownbrain.benchmarking.making import cost_of, design_of, make_study
+    from knownbrain.benchmarking.making import cost_of, design_of, make_study, needs_surfaces
 
     options, seed, force = BenchmarkOptions.from_given(given), given.get("seed"), "force" in given
     arguments = score_arguments(given)
     arguments["pairs"] = given.get("pairs")
     planned = partial(
-        design_of, baselines or (), output, options, seed, measure=arguments["measure"], force=force
+        design_of,
+        baselines or (),
+        output,
+        options,
+        seed,
+        surfaces=needs_surfaces(arguments),
+        force=force,
     )
     if "dry_run" in given:
-        print(cost_of(planned().suite))
+        print(cost_of(planned()))
         return
     if "study_only" in given:
         if any(key in given for key in ("run", "measured", "tool")):
