@@ -100,7 +100,7 @@ def regions_of(rows: Sequence[Truth], column: TruthColumn, key: RegionKeys) -> l
         for row in rows
     ]
     taken = {key(row.region) for row in rows if row.measure == "volume_loss"}
-    for name, by_name_only in _groups(singles.values(), of_freesurfer):
+    for name, by_name_only in _groups(singles.values(), atlas):
         if key(name) not in taken and (own := members(name)):
             taken.add(key(name))
             if np.isfinite(mean := by_volume(own, [member.true for member in own])):
@@ -130,10 +130,12 @@ def _is_group(row: Truth) -> bool:
     return region_key(row.region) in _GROUP_BY_KEY
 
 
-def _groups(singles: Iterable[Region], of_freesurfer: bool) -> Iterator[tuple[str, bool]]:
-    if of_freesurfer:
+def _groups(singles: Iterable[Region], atlas: Atlas | None) -> Iterator[tuple[str, bool]]:
+    if atlas is FREESURFER:
         yield from ((name, False) for name in _GROUPS)
         yield from ((name, True) for name in _RARER_GROUPS)
+    elif atlas:
+        yield from ((name, True) for name in _GROUPS)
     for own in singles:
         if match := re.fullmatch(r"(?:Left|ctx[-_]lh)[-_ ](.+)", own.row.region):
             yield match[1], True
