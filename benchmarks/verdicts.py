@@ -6,33 +6,34 @@ python benchmarks/verdicts.py [REPEATS]
 import sys
 from pathlib import Path
 
+import numpy as np
+from common import print_table
+
 from knownbrain.benchmarking.suites import SUITES
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from planted import TOOLS, Errors, convictions
 
-ERRORS = {
-    "0.1 %": {"by_scan": 0.0007, "by_pair": 0.0007},
-    "0.3 %": {"by_scan": 0.0021, "by_pair": 0.0021},
-    "0.3 %, heavy tails": {"by_scan": 0.0021, "by_pair": 0.0021, "tails": 3},
-    "0.3 %, and 10 % in the gain": {"by_scan": 0.0021, "by_pair": 0.0021, "of_gain": 0.1},
-}
+SMALL, LARGE = ({"by_scan": sd / 2**0.5, "by_pair": sd / 2**0.5} for sd in (0.001, 0.003))
+CASES = [
+    ("quick", "0.1 %", SMALL),
+    ("quick", "0.3 %", LARGE),
+    ("quick", "0.3 %, t with 3 df", LARGE | {"tails": 3}),
+    ("quick", "0.3 %, and 10 % in each subject's gain", LARGE | {"of_gain": 0.1}),
+    ("standard", "0.3 %", LARGE),
+]
+NAMES = ("perfect", "gain", "offset", "noise", "asymmetry", "leak")
 
 
 def cell(name, suite, sizes, repeats):
-    (fault, tool), errors = TOOLS[name], Errors(**sizes)
-    errors.rng = errors.rng.spawn(len(TOOLS))[list(TOOLS).index(name)]
-    found = [convictions(tool, suite, errors) for _ in range(repeats)]
-    wrong = f"{100 * sum(bool(own - {fault}) for own in found) / repeats:.0f}"
-    right = f"{100 * sum(fault in own for own in found) / repeats:.0f}"
-    return f"{right} / {wrong}" if fault else wrong
+    fault, tool = TOOLS[name]
+    errors = Errors(**sizes, rng=np.random.default_rng(NAMES.index(name)))
+    found = [convictions(tool, SUITES[suite], errors) for _ in range(repeats * (1 if fault else 5))]
+    wrong = f"{100 * np.mean([bool(own - {fault}) for own in found]):.0f}"
+    return f"{100 * np.mean([fault in own for own in found]):.0f} / {wrong}" if fault else wrong
 
 
 if __name__ == "__main__":
-    repeats = int(sys.argv[1]) if sys.argv[1:] else 200
-    print("| suite | SD of a pair's error |", " | ".join(TOOLS), "|")
-    print("|---" * (2 + len(TOOLS)) + "|")
-    for suite in SUITES.values():
-        for title, sizes in ERRORS.items():
-            cells = (cell(name, suite, sizes, repeats) for name in TOOLS)
-            print(f"| {suite.name} | {title} |", " | ".join(cells), "|", flush=True)
+    repeats = int(sys.argv[1]) if sys.argv[1:] else 100
+    rows = [[s, title, *(cell(n, s, sizes, repeats) for n in NAMES)] for s, title, sizes in CASES]
+    print_table(["suite", "SD of a pair's error", "no fault", *NAMES[1:]], rows)

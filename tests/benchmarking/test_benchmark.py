@@ -1,6 +1,7 @@
 """The quick suite on a phantom, from the baselines to the verdicts."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 from hashlib import sha256
@@ -10,17 +11,22 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import LocalCluster
-from meshes import write_subject
+from manual import ROOT
+from meshes import CENTRES, PIAL_MM, write_subject
 from phantoms import OBLIQUE, head
 from planted import REGIONS, TOOLS, Visit
 from scipy import ndimage
 
 import knownbrain as kb
+from knownbrain.anatomy.labels.neuromorphometrics import MUSE
 from knownbrain.benchmarking import suites
 from knownbrain.benchmarking.heads import chosen_heads, prepared_heads
 from knownbrain.benchmarking.making import design_of
 from knownbrain.benchmarking.options import BenchmarkOptions
 from knownbrain.benchmarking.suites import FOCAL_LOSSES, SUITES, study_text
+from knownbrain.fields.warp import resample
+from knownbrain.scoring.regions import regions_of
+from knownbrain.scoring.structures import RegionKeys
 
 QUICK = SUITES["quick"]
 DESIGNS = {
@@ -219,6 +225,36 @@ def test_a_head_keeps_its_place_and_its_volume_on_the_suites_voxels(scheduler, t
     assert centres[0] == pytest.approx(centres[1], abs=0.25)
     volumes = [np.count_nonzero(v.data) * v.grid.voxel_volume for v in (new, old)]
     assert volumes[0] == pytest.approx(volumes[1], rel=0.03)
+
+
+def test_a_subjects_surfaces_stay_where_they_were(scheduler, tmp_path):
+    write_subject(tmp_path / "bert")
+    given, place = chosen_heads([tmp_path / "bert"], [], None, 1), kb.Cluster(scheduler=scheduler)
+    (own,) = prepared_heads(given, QUICK, 0, tmp_path / "heads", place, None, surfaces=True)
+    pial = kb.load_surface(tmp_path / own["baseline"]["pial"][0]).vertices
+    assert np.linalg.norm(pial - CENTRES[0], axis=1) == pytest.approx(PIAL_MM, abs=0.01)
+
+
+def test_the_readmes_tool_sees_a_loss(data, tmp_path, monkeypatch, capsys):
+    (code,) = re.findall(r"```py\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    image = kb.load_image(scan := data / "ixi/t1/IXI012-HH-1211_T1.nii.gz")
+    smaller = kb.Grid(image.grid.shape, image.grid.affine * [0.98, 0.98, 0.98, 1])
+    kb.save_volume(resample(kb.Image(image.data, smaller), image.grid), tmp_path / "smaller.nii")
+    for path in (scan, tmp_path / "smaller.nii"):
+        monkeypatch.setattr("sys.argv", ["tool.py", str(path)])
+        exec(code, {})
+    before, after = map(float, capsys.readouterr().out.split())
+    assert after / before == pytest.approx(0.98**3, abs=0.02)
+
+
+def test_the_groups_of_muses_labels_have_a_truth_though_nobody_named_them():
+    white = sorted(MUSE.find("wm"))[:2]
+    rows = [
+        kb.TruthRow("01", MUSE.labels[n].name, "volume_loss", None, loss, label=n, baseline_ml=ml)
+        for n, loss, ml in zip(white, (0.01, 0.05), (30, 10), strict=True)
+    ]
+    found = {own.row.region: own.true for own in regions_of(rows, "achieved", RegionKeys())}
+    assert found["wm"] == pytest.approx(0.02)
 
 
 @pytest.mark.parametrize("name", SUITES)

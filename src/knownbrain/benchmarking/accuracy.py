@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from knownbrain.benchmarking import figures
-from knownbrain.benchmarking.evidence import RELATIVE_MARGIN, Evidence, Reply, headings
+from knownbrain.benchmarking.evidence import FAULTS, RELATIVE_MARGIN, Evidence, Reply, headings
 from knownbrain.benchmarking.suites import OF_ACCURACY, RETEST
 from knownbrain.benchmarking.verdicts import FOUND, NOT_SHOWN, UNTESTED, sd_interval
 from knownbrain.scoring.intervals import agreement
@@ -66,6 +66,8 @@ def _of_accuracy(own: Evidence, row: dict[str, Any]) -> str:
         FOUND: ", which is too little." if slope < 100 else ", which is too much.",
         NOT_SHOWN: ". That neither shows a wrong gain nor rules one out.",
     }
+    if row["verdict"] == NOT_SHOWN and row["p"] < own.alpha:
+        return f"{text}. That suggests a wrong gain, but among {FAULTS} tests it may be chance."
     return text + endings.get(row["verdict"], ", which is right.")
 
 
@@ -118,6 +120,8 @@ def _of_repeatability(own: Evidence, row: dict[str, Any]) -> str:
         )
     reach = max(map(abs, own.offset.interval(own.alpha)))
     doubt = f"An offset is not shown, but may reach {own.unit.shown(reach)}."
+    if row["p"] < own.alpha:
+        doubt = f"Their mean of {own.unit.shown(mean)} suggests an offset, but may be chance."
     return f"Where nothing changed, the values of {own.tool} have an SD of {sd}. " + (
         doubt if row["verdict"] == NOT_SHOWN else "They have no offset that matters."
     )

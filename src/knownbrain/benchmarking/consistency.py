@@ -124,9 +124,7 @@ def _in_words(own: Evidence, rows: list[dict[str, Any]]) -> str:
     if all(row["verdict"] == UNTESTED for row in rows):
         return f"The consistency of {own.tool} is not tested, since it gave too few other pairs."
     if all(row["mae"] < own.unit.scale * _ROUNDING for row in rows):
-        return (
-            f"{own.tool} is exactly consistent, as any tool is that measures each scan by itself."
-        )
+        return f"{own.tool} is exactly consistent. A tool that gives each scan one value always is."
     endings = {
         FOUND: "systematically",
         EXPLAINED: "as its offset or its gain would have them",

@@ -1,5 +1,6 @@
 """A suite's six questions, asked of a scorecard, and the verdicts that follow."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -18,7 +19,7 @@ from knownbrain.benchmarking.robustness import robustness
 from knownbrain.benchmarking.specificity import spared_regions, specificity
 from knownbrain.benchmarking.suites import FOCAL_LOSSES, OF_ACCURACY, Suite, focal
 from knownbrain.benchmarking.trial import trial
-from knownbrain.benchmarking.verdicts import FOUND, NOT_SHOWN, RULED_OUT
+from knownbrain.benchmarking.verdicts import EXPLAINED, FOUND, NOT_SHOWN, RULED_OUT, UNTESTED
 from knownbrain.runtime.notices import hushed, notify
 from knownbrain.scoring import tables
 from knownbrain.scoring.baselines import baselines_of
@@ -26,6 +27,13 @@ from knownbrain.scoring.datasets import Dataset
 from knownbrain.scoring.options import Power
 from knownbrain.scoring.scorecard import Scorecard
 from knownbrain.scoring.sections import Section
+
+_OTHERS = {
+    RULED_OUT: "ruled out",
+    EXPLAINED: "explained by another",
+    NOT_SHOWN: "left open by so few scans",
+    UNTESTED: "not tested",
+}
 
 
 def with_questions(
@@ -111,14 +119,14 @@ def _in_words(own: Evidence, rows: Sequence[Mapping[str, str]]) -> str:
         for row in rows
         if row["verdict"] == FOUND
     ]
-    cleared, unclear = (sum(r["verdict"] == v for r in rows) for v in (RULED_OUT, NOT_SHOWN))
-    found = f"Faults found in {own.tool}: {listed(faults)}." if faults else ""
-    return (
-        f"{found or f'No fault is found in {own.tool}.'} Of the {len(rows)} that were looked for, "
-        f"{cleared} {'is' if cleared == 1 else 'are'} ruled out"
-        + f", and these scans cannot settle {unclear}" * bool(unclear)
-        + "."
+    counts = Counter(row["verdict"] for row in rows if row["verdict"] != FOUND)
+    others = [f"{counts[name]} {words}" for name, words in _OTHERS.items() if counts[name]]
+    text = (
+        f"Faults found in {own.tool}: {listed(faults)}."
+        if faults
+        else f"No fault is found in {own.tool}."
     )
+    return text + (f" Of the {len(rows)} that were looked for: {listed(others)}." if others else "")
 
 
 def _design(suite: Suite, groups: Mapping[str, str]) -> str:
