@@ -1,7 +1,7 @@
 """Simulated lesions beside one person's real ones, in the image, and as outside tools see them.
 
-Name sections to run only those. KNOWNBRAIN_ANTS_BIN names ANTs' folder of programs, and
-KNOWNBRAIN_SAMSEG the program run_samseg. `real` also draws docs/lesions.jpg.
+Name sections to run only those. KNOWNBRAIN_ANTS and KNOWNBRAIN_SAMSEG are as in segmenters.py,
+and SAMSEG also needs TensorFlow. `real` also draws docs/lesions.jpg.
 """
 
 import logging
@@ -13,11 +13,11 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import segmenters
 from common import data_folder, print_table
 from scipy import ndimage
 
 import knownbrain as kb
-from knownbrain.core.grid import bounding_box
 
 CONTRASTS = ("T1", "T2", "FLAIR")
 TOUCHING = np.ones((3, 3, 3))
@@ -153,37 +153,21 @@ def in_the_image():
 
 
 def atropos():
-    """The grey matter that three-class Atropos finds lost, with and without new lesions."""
-    program, rows = Path(os.environ["KNOWNBRAIN_ANTS_BIN"]) / "Atropos", []
-    losses = {}
-
-    def grey(scan, folder):
-        box = scan.image.grid.widen(bounding_box(baseline.extras["tissues"].data > 1), 8)
-        brain = ndimage.binary_dilation(baseline.extras["tissues"].data > 1, iterations=2)
-        grid = scan.image.grid.crop(box)
-        kb.save_volume(kb.Image(scan.image.data[box], grid), folder / "t1.nii", force=True)
-        kb.save_volume(kb.Labels(brain[box], grid), folder / "mask.nii", force=True)
-        words = "-d 3 -a t1.nii -x mask.nii -i kmeans[3] -m [0.1,1x1x1] -c [5,0] -r 0"
-        subprocess.run([program, *words.split(), "-o", "[seg.nii,p%d.nii]"], cwd=folder, check=True)
-        return kb.load_image(folder / "p2.nii").data.sum(dtype=float) * grid.voxel_volume / 1000
-
-    fs = data_folder() / "freesurfer-subject/mri"
-    heads = {
-        "aomic": healthy(),
-        "FreeSurfer": kb.load_anatomy(fs / "T1.mgz", seg=fs / "aparc+aseg.mgz"),
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        for title, head in heads.items():
-            for count in (0, 5, 20, 80):
-                changes = [kb.Atrophy({"gm": "1%"}), kb.Lesions(count)]
-                result = kb.simulate(head, changes, scanner="none", seed=1)
-                if count == 0:
-                    before = grey(baseline := result.scans[0], Path(folder))
-                loss = 100 * (1 - grey(result.scans[1], Path(folder)) / before)
-                without = losses.setdefault(title, loss)
-                ml = next(row.achieved for row in result.truth if row.measure == "new_lesion_ml")
-                rows.append([title, count, f"{ml:.2f}", f"{loss:.3f}", f"{loss - without:+.3f}"])
-    print_table(["head", "new lesions", "mL", "loss found, % (true: 1)", "bias by them"], rows)
+    """The loss that the tutorial's Atropos finds, when grey matter loses 1 % and lesions appear."""
+    rows = []
+    for name in ("AOMIC", "FreeSurfer"):
+        image, seg = segmenters.head(name, skull=False)
+        head, found = kb.load_anatomy(image, seg=seg), []
+        for count in (0, 5, 20, 80):
+            changes = [kb.Atrophy({"gm": "1%"}), kb.Lesions(count)]
+            result = kb.simulate(head, changes, scanner="none", seed=1)
+            before, after = (segmenters.atropos(scan.image) for scan in result.scans)
+            found.append(100 * (1 - after / before))
+            ml = next(row.achieved for row in result.truth if row.measure == "new_lesion_ml")
+            biases = (f"{bias:+.2f}" for bias in found[-1] - found[0])
+            rows.append([name, count, f"{ml:.1f}", f"{found[-1][0]:.2f}", *biases])
+            print(rows[-1], file=sys.stderr, flush=True)
+    print_table(["head", "lesions", "mL", "loss found, %", "bias, grey", "bias, white"], rows)
 
 
 def samseg():
@@ -220,7 +204,7 @@ def samseg():
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     sections = {"real": real, "image": in_the_image}
-    sections |= {"atropos": atropos} if "KNOWNBRAIN_ANTS_BIN" in os.environ else {}
+    sections |= {"atropos": atropos} if "KNOWNBRAIN_ANTS" in os.environ else {}
     sections |= {"samseg": samseg} if "KNOWNBRAIN_SAMSEG" in os.environ else {}
     for name in sys.argv[1:] or sections:
         sections[name]()

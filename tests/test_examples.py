@@ -155,4 +155,6 @@ def test_shipped_studies(study, inputs, in_this_process, tmp_path):
     (small := tmp_path / study.name).write_text(text)
     assert not kb.run_study(small, tmp_path / "out", cluster=in_this_process).failed
     check_study(small, tmp_path / "out")
+    if 'reposition = "2,2"' in text:  # which is the preset's own value, and must not be dropped
+        assert all(scan.pose for scan in kb.load_result(tmp_path / "out").scans)
     assert not logging.getLogger("knownbrain").disabled  # as it is in a worker's own process

@@ -31,6 +31,7 @@ class Subject:
     baseline: Baseline | None
     site: str | None
     scanner: Scanner
+    is_moved: bool = False  # whether the file states a movement, which may equal its preset's
 
     def sample(self, what: str, numbers: Numbers) -> float:
         """Each quantity has a stream of its own, so that adding one leaves the others."""
@@ -49,6 +50,7 @@ def subjects_of(spec: Spec) -> list[Subject]:
         rounds = turn // np.lcm(len(baselines), len(sites)) if sites and baselines else 0
         site = sites[(turn + rounds) % len(sites)] if sites else None
         own = [baselines[turn % len(baselines)]] if baselines else []
+        tables = [table for table in (group.scanner, spec.sites.get(site or "")) if table]
         subjects.append(
             Subject(
                 id=f"sub-{number:0{digits}d}",
@@ -59,6 +61,7 @@ def subjects_of(spec: Spec) -> list[Subject]:
                 baseline=own[0] if own else None,
                 site=site,
                 scanner=group.scanner.scanner(spec.sites.get(site or "")),
+                is_moved=any(table.reposition or table.distortion for table in tables),
             )
         )
     return subjects

@@ -181,6 +181,7 @@ def anatomy_of(subject: Subject) -> Sessions | None:
         variability = group.variability.change()
         # Xue et al.'s cohorts draw each baseline from the template alone.
         plain = not any(isinstance(change, Lesions) for change in changes)
+        plain &= not (subject.is_moved and mri.scanner.moves)
         if plain and not subject.baseline and stays_in_place(mri.scanner):
             return Sessions(
                 subject, run_cohort(anatomy, variability, 1, changes, mri, times, seed), 1, "anat"

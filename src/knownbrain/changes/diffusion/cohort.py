@@ -13,7 +13,7 @@ from knownbrain.anatomy.anatomy import Anatomy
 from knownbrain.anatomy.head import Head
 from knownbrain.anatomy.tensors.state import TensorState
 from knownbrain.changes.diffusion.reading import load_population, load_tensor_atlas
-from knownbrain.changes.diffusion.regions import Lesions, load_regions, regions_of_head
+from knownbrain.changes.diffusion.regions import PathologyMasks, load_regions, regions_of_head
 from knownbrain.core.grid import bounding_box
 from knownbrain.core.volumes import Field
 from knownbrain.runtime.notices import progress
@@ -51,7 +51,7 @@ class TensorCohort:
             labels = load_regions(
                 eigen, options.seg, options.label_table, options.fa_threshold, names
             )
-        self._lesions = Lesions(
+        self._lesions = PathologyMasks(
             options.pathology, labels, eigen.mask, options.lesion, options.growing
         )
         self._population, repaired = None, 0

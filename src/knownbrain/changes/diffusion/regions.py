@@ -101,7 +101,7 @@ def ids_of(name: str, segmentation: Segmentation) -> frozenset[int]:
 
 
 @dataclass(frozen=True, eq=False)
-class Lesions:
+class PathologyMasks:
     """On the atlas. Where two pathologies cover a voxel, the later one wins."""
 
     pathologies: Sequence[Pathology]
