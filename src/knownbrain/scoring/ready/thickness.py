@@ -17,6 +17,8 @@ from knownbrain.scoring.ready.segmentation import brain_mask, labelled_scans, po
 from knownbrain.scoring.ready.workspace import Workspace
 
 _PBT_MM = 0.5  # CAT12's default
+# Beside its parcels, aparc+aseg keeps a few voxels under these names.
+_NO_PARCELS = ("Cerebral-Cortex", "unknown")
 _AMAP = """
 import sys, numpy as np, cat_surf
 found = cat_surf.vol_amap(np.load("t1.npy"), np.load("classes.npy"), np.array(sys.argv[1:], float))
@@ -57,9 +59,8 @@ class _Cerebrum:
         ids, cortex = self.ids[tuple(voxels.T)], self.atlas.find("cortex")
         regions = {name: self._ids(name) for name in ("cortex", "left-cortex", "right-cortex")}
         if len(present := cortex.intersection(np.unique(ids).tolist())) > 2:
-            # Beside its parcels, aparc+aseg keeps a few voxels under the whole cortex's name.
             names = {self.atlas.labels[n].name: frozenset([n]) for n in sorted(present)}
-            regions |= {n: own for n, own in names.items() if not n.endswith("Cerebral-Cortex")}
+            regions |= {n: own for n, own in names.items() if not n.endswith(_NO_PARCELS)}
         for name, own in regions.items():
             if (inside := np.isin(ids, list(own))).any():
                 yield name, float(thickness[inside].mean(dtype=float))
