@@ -28,8 +28,15 @@ def test_the_reference_has_every_option():
         assert flags <= set(re.findall(r"-[\w-]+", texts[path]))
 
 
-def test_the_tutorials_commands_have_known_options():
+def test_the_commands_that_are_too_slow_to_run_have_known_options():
     known, lines = commands(), [line for _, line in examples(ROOT / "docs/tutorial.md")]
+    lines += [
+        line
+        for page in PAGES
+        if page.name != "commands.md"
+        for _, line in examples(page)
+        if line.startswith("knownbrain benchmark")
+    ]
     assert lines
     for words in (shlex.split(line, comments=True) for line in lines):
         known[tuple(words[:2])].make_context(words[1], words[2:])

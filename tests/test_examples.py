@@ -37,6 +37,7 @@ SHORTER = {
     "score": "--workers 1",
 }
 # These have checks of their own: .ci/run runs the demo, and the tutorial needs ANTs and an hour.
+# A benchmark takes minutes, so its examples are only parsed, in test_docs.py.
 RUN = [p for p in PAGES if examples(p) and p.name not in ("commands.md", "tutorial.md")]
 SCORING = ("scoring.md", "measurements.md", "running.md")
 MAKES_THE_STUDY = ("shell", "knownbrain study trial.toml -o trial")
@@ -123,7 +124,7 @@ def test_examples(page, inputs, run, monkeypatch, tmp_path):
         if kind == "python":
             clear(*re.findall(r'\.save\("([\w.-]+)"', text))
             run_python(text, scope, tmp_path / str(n))
-        elif (words := words_of(text))[0] != "demo":
+        elif (words := words_of(text))[0] not in ("demo", "benchmark"):
             output = words[words.index("-o") + 1] if "-o" in words else None
             if words[0] == "compat":
                 clear("out")

@@ -66,6 +66,8 @@ def _of_accuracy(own: Evidence, row: dict[str, Any]) -> str:
         FOUND: ", which is too little." if slope < 100 else ", which is too much.",
         NOT_SHOWN: ". That neither shows a wrong gain nor rules one out.",
     }
+    if high < 0:
+        return f"{text}. That goes against the true change, so check its sign."
     if row["verdict"] == NOT_SHOWN and row["p"] < own.alpha:
         return f"{text}. That suggests a wrong gain, but among {FAULTS} tests it may be chance."
     return text + endings.get(row["verdict"], ", which is right.")

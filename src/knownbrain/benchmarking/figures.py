@@ -1,5 +1,6 @@
 """The questions' figures. Each tool has its own panel and scale, so that none flattens another."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -79,6 +80,7 @@ def robustness(tools: Sequence[Evidence], suite: Suite, rows: Rows) -> Any:
     made = panels(len(tools), 1, height=2.2)
     made[0].set_figwidth(7.1)
     factors, stresses = list(suite.levels), suite.stresses
+    units = {own.factor: re.sub(r"[\d.]+ ?", "", own.level) for own in stresses}
     places = [1.4 + n + 0.4 * factors.index(own.factor) for n, own in enumerate(stresses)]
     for axes, own, colour in _each(made, tools):
         _dots(axes, 0, usual := own.unit.scale * own.errors(RETEST), _GREY)
@@ -90,15 +92,15 @@ def robustness(tools: Sequence[Evidence], suite: Suite, rows: Rows) -> Any:
             _dots(axes, place, own.unit.scale * own.errors(stress.group), colour)
             if verdict == FOUND:
                 axes.plot(place, 0.97, "k*", transform=axes.get_xaxis_transform())
-        levels = [stress.level.replace(", ", ",\n") for stress in stresses]
+        levels = [stress.level.split()[0] for stress in stresses]
         axes.set(xlim=(-0.6, places[-1] + 0.6), xticks=[0, *places], xticklabels=["usual", *levels])
         middles = [
             np.mean([p for p, s in zip(places, stresses, strict=True) if s.factor == factor])
             for factor in factors
         ]
         below = axes.secondary_xaxis("bottom")
-        below.set_ticks(middles, factors)
-        below.tick_params(length=0, pad=28)
+        below.set_ticks(middles, [f"{factor}\n{units[factor]}" for factor in factors])
+        below.tick_params(length=0, pad=18)
         axes.margins(y=0.15)
         _about_zero(axes, own, "False loss")
     return made[0]
@@ -130,7 +132,7 @@ def consistency(tools: Sequence[Evidence], points: Sequence[dict[str, np.ndarray
             axes.plot(*(own.unit.scale * xy.T), linestyle="", color=colour, label=name, **style)
         axes.set_xlabel(f"True {own.unit.title}, {own.unit.symbol}")
         _about_zero(axes, own, "Inconsistency")
-        axes.legend(fontsize="small")
+    made[0].legend(*made[1][0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return made[0]
 
 

@@ -83,7 +83,7 @@ def _in_words(own: Evidence, rows: list[dict[str, Any]], verdicts: dict[str, str
         least = np.nanmax([row["least_seen"] for row in rows if row["factor"] in unclear])
         parts.append(
             f"{'It' if parts else own.tool} is not shown to depend on {listed(unclear, 'or')}, "
-            f"but so few scans would miss a false change below {own.unit.shown(least)}."
+            f"but so few scans may miss a false change below {own.unit.shown(least)}."
         )
     if untested := [factor for factor, verdict in verdicts.items() if verdict == UNTESTED]:
         parts.append(f"{'It' if parts else own.tool} gave too few values for {listed(untested)}.")

@@ -112,11 +112,12 @@ def _in_words(own: Evidence, rows: list[dict[str, Any]], verdict: str) -> str:
         least = 100 * np.nanmedian([row["least_seen"] for row in rows])
         return (
             f"{own.tool} is not shown to leak a focal loss into spared regions, but in the median "
-            f"region so few scans would miss a leak below {least:.0f} % of that loss."
+            f"region so few scans may miss a leak below {least:.0f} % of that loss."
         )
     if verdict == RULED_OUT:
         return (
-            f"{own.tool} leaks under {100 * RELATIVE_MARGIN:g} % of a focal loss into any region."
+            f"{own.tool} leaks under {100 * RELATIVE_MARGIN:g} % of a focal loss into each spared "
+            "region that it gives."
         )
     return (
         f"The specificity of {own.tool} is not tested. That needs the volume of a spared region, "
