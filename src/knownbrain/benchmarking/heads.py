@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from knownbrain.anatomy.head import Head
 from knownbrain.anatomy.inputs import AnatomyInputs
+from knownbrain.anatomy.labels.atlas import Tissue
 from knownbrain.anatomy.labels.cavity import default_rim
 from knownbrain.anatomy.loading import load_anatomy, with_subject
 from knownbrain.benchmarking.suites import FOCAL_LOSSES, Suite
@@ -125,7 +126,7 @@ def prepared_heads(
     *,
     surfaces: bool = False,
 ) -> list[dict[str, Any]]:
-    """Each head's `baseline` for a study file beside `folder`, its `foci` and its `voxel_mm`.
+    """Each head's `baseline` for a study file beside `folder`, its `foci`, `voxel_mm` and `wm_ml`.
 
     Those that an earlier run has left in the folder are kept.
     """
@@ -178,7 +179,9 @@ def _prepare(task: _HeadTask) -> None:
             baseline["label_table"] = f"{place}/{name}"
         for kind, names in _write_cortex(head, draft).items():
             baseline[kind] = [f"{place}/{name}" for name in names]
-        write_json(draft / _FACTS, {"baseline": baseline, "foci": foci, "voxel_mm": spacing})
+        facts = {"baseline": baseline, "foci": foci, "voxel_mm": spacing}
+        white = np.count_nonzero(segmented.tissues == Tissue.WM.value) * segmented.grid.voxel_volume
+        write_json(draft / _FACTS, facts | {"wm_ml": white / 1000})
 
 
 def _write_cortex(head: Head, folder: Path) -> dict[str, list[str]]:

@@ -4,7 +4,7 @@ import json
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from knownbrain.scoring.ready.catalogue import READY
 from knownbrain.study.run import run_study
 
 _SURFACES = 4  # the seconds that they add to each scan
+_ROOM = 20  # white matter, over the volume of the lesions that it can take
 _COARSER = 1.3  # than the suite's voxels, from where a head is blurrier than the suite means
 
 
@@ -184,6 +185,11 @@ def make_study(design: SuiteStudy, cluster: Cluster, threads: int | None) -> dic
                 routine=False,
             )
     foci = [region for region in FOCAL_LOSSES if all(region in own["foci"] for own in heads)]
+    if min(own["wm_ml"] for own in heads) < _ROOM * max(suite.levels["lesions"]) * suite.lesion_ml:
+        notify(
+            "A head has too little white matter for lesions, so those are left out.", routine=False
+        )
+        suite = replace(suite, levels={**suite.levels, "lesions": ()})
     text = study_text(suite, [own["baseline"] for own in heads], foci, design.seed)
     # Other heads get the same paths, so the file must tell them apart.
     text += f"\n# Made from the heads {json.dumps(_meaning(design.record, 'heads'))}\n"

@@ -143,7 +143,7 @@ def _design(suite: Suite, groups: Mapping[str, str]) -> str:
     ]
     levels = [
         f"{factor} ({' and '.join(own.level for own in suite.stresses if own.factor == factor)})"
-        for factor in suite.levels
+        for factor in dict.fromkeys(s.factor for s in suite.stresses if s.group in groups.values())
     ]
     return (
         f"The study was version {suite.version} of knownbrain's {suite.name} suite, with voxels of "

@@ -86,7 +86,7 @@ def _in_words(own: Evidence, rows: list[dict[str, Any]], verdicts: dict[str, str
             f"but so few scans may miss a false change below {own.unit.shown(least)}."
         )
     if untested := [factor for factor, verdict in verdicts.items() if verdict == UNTESTED]:
-        parts.append(f"{'It' if parts else own.tool} gave too few values for {listed(untested)}.")
+        parts.append(f"There are too few values of {own.tool} to test {listed(untested)}.")
     return " ".join(parts) or (
         f"No factor moves the false change of {own.tool} by {own.unit.shown(own.unit.margin)}."
     )
