@@ -198,6 +198,11 @@ def samseg():
                 hits = sum(found[mask].mean() >= 0.1 for mask in masks if mask.any())
                 cells.append(f"{hits} of {len(masks)}")
             rows.append([title, *cells])
+            for r in (r for r in lesions if r.achieved >= 0.05):
+                own = (last.extras["lesion_ids"].data == int(r.region[7:])) & (
+                    last.lesion.data >= 0.5
+                )
+                print(title, r.place, r.achieved, f"{found[own].mean():.2f}", file=sys.stderr)
     print_table(["found", "0.01 to 0.05 mL", "over 0.05 mL"], rows)
 
 

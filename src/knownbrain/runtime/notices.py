@@ -1,6 +1,7 @@
 """What knownbrain tells its user. All of it goes through the logger named `knownbrain`."""
 
 import logging
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -8,6 +9,8 @@ from contextvars import ContextVar
 log = logging.getLogger("knownbrain")
 _collected: ContextVar[list[str] | None] = ContextVar("notices", default=None)
 _topic = ContextVar("topic", default="")
+_alike: ContextVar[dict[str, list[str]] | None] = ContextVar("alike", default=None)
+_MOST_ALIKE = 3
 _hushed = ContextVar("hushed", default=False)
 
 
@@ -24,6 +27,10 @@ def notify(text: str, *, routine: bool = True, once: bool = False) -> None:
         return
     if (topic := _topic.get()) not in text:
         text = f"{topic}: {text}"
+    if (alike := _alike.get()) is not None:
+        (earlier := alike.setdefault(re.sub(r"\d+", "", text), [])).append(text)
+        if len(earlier) > _MOST_ALIKE:
+            return
     if (notices := _collected.get()) is not None:
         if once and text in notices:
             return
@@ -53,6 +60,19 @@ def collect_notices() -> Iterator[list[str]]:
         _collected.reset(token)
         if (outer := _collected.get()) is not None:
             outer += notices
+
+
+@contextmanager
+def without_repeats() -> Iterator[None]:
+    """Of notices that differ only in their numbers, as many scans' do, tell the first few."""
+    token = _alike.set(alike := {})
+    try:
+        yield
+    finally:
+        _alike.reset(token)
+    for texts in alike.values():
+        if more := len(set(texts) - set(texts[:_MOST_ALIKE])):
+            notify(f"{more} more of this kind are not listed. The last: {texts[-1]}")
 
 
 @contextmanager

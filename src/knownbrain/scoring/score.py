@@ -19,7 +19,7 @@ from knownbrain.formats.warps import Convention
 from knownbrain.results.manifest import make_manifest
 from knownbrain.results.result import Result
 from knownbrain.runtime.cluster import Cluster
-from knownbrain.runtime.notices import collect_notices, notify, progress
+from knownbrain.runtime.notices import collect_notices, notify, progress, without_repeats
 from knownbrain.scoring import tables
 from knownbrain.scoring.answers import Answers
 from knownbrain.scoring.baselines import baselines_of
@@ -150,7 +150,7 @@ def score(
         [(t, own.path) for t, own in named if not own.sheet], commands, convention
     )
 
-    with collect_notices() as notices, ExitStack() as stack:
+    with collect_notices() as notices, without_repeats(), ExitStack() as stack:
         dataset = _dataset_of(sources := as_list(folders), threads)
         stack.enter_context(knowing(dataset.custom_measures()))
         if measure is not None:

@@ -26,7 +26,7 @@ def with_lesions(anatomy: Anatomy, asked: Any, growth: float, last: float, seed:
     """The baseline. `asked` is a `Lesions`, and `last` the latest time."""
     progress("Placing the lesions", 0.1)
     head, scan = anatomy.head, anatomy.head.segmented
-    white = head.once((WhiteMatter, scan), lambda: WhiteMatter.of(scan))
+    white = head.once((WhiteMatter, scan), lambda: WhiteMatter.of(head))
     if not white.mask.any():
         raise InputError(
             f"The labels have no white matter for lesions. Give others as {spelled('--seg')}."

@@ -18,7 +18,8 @@ _ELONGATION, _WIDTH, _AXES_SPREAD = 2.5, 1.45, 0.25  # the longer axes over the 
 _ROUGHNESS = 0.14
 _GAP_MM = 3.0
 # Beside a ventricle a typical lesion is this many times as likely as far from one.
-_PERIVENTRICULAR, _DECAY_MM, _INFRATENTORIAL = 4.0, 6.0, 0.5
+_PERIVENTRICULAR, _DECAY_MM = 4.0, 6.0
+_INFRATENTORIAL, _JUXTACORTICAL = 0.3, 0.15  # the weights of centres that lie there
 _RADIAL_MM = 12  # nearer than this, lesions point away from the ventricle: Dawson's fingers
 _LEAST_WHOLE = 0.7  # of its shape must have room
 _CANDIDATES, _TRIES = 200, 60
@@ -75,11 +76,12 @@ class SeparateLesions:
         else:
             voxels = rng.permutation(np.argwhere(self._free))[:_CANDIDATES]
         points = white.grid.to_world(voxels + rng.uniform(-0.5, 0.5, voxels.shape))
-        below = white.order.apply(white.places.data)[*voxels.T] == Place.INFRATENTORIAL.value
-        weights = np.where(below, _INFRATENTORIAL, 1.0)
+        places = white.order.apply(white.places.data)[*voxels.T]
+        below, outer = places == Place.INFRATENTORIAL.value, places == Place.JUXTACORTICAL.value
+        weights = np.select([below, outer], [_INFRATENTORIAL, _JUXTACORTICAL], 1.0)
         if white.walls:
             pull = (_PERIVENTRICULAR - 1) * np.sqrt(mm3 / 50)  # most volume is periventricular
-            weights += ~below * pull * np.exp(-white.walls.query(points)[0] / _DECAY_MM)
+            weights *= 1 + ~below * pull * np.exp(-white.walls.query(points)[0] / _DECAY_MM)
         return points[lowest_first(np.log(rng.exponential(size=len(points)) / weights))[:_TRIES]]
 
     def _shape(self, centre: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray | None:

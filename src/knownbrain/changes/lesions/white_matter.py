@@ -1,19 +1,27 @@
 """The white matter in which lesions are placed."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from knownbrain.anatomy.head import Head
+from knownbrain.anatomy.labels.neuromorphometrics import MUSE
+from knownbrain.anatomy.labels.segmentation import Segmentation
 from knownbrain.anatomy.lesions.places import lateral_ventricles, places_of
 from knownbrain.anatomy.segmented import SegmentedScan
+from knownbrain.changes.presets.labelling import LEAST_DICE, template_regions
+from knownbrain.core.errors import InputError
 from knownbrain.core.grid import Grid, Reorientation
 from knownbrain.core.volumes import Labels
+from knownbrain.runtime.notices import hushed, notify
 
 _SUBVOXEL_MM = 0.5
 _WAVES = 12
+_LEAST_BRAIN_ML = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +34,8 @@ class WhiteMatter:
     labelled_lesions: np.ndarray  # such as FreeSurfer's hypointensities
 
     @classmethod
-    def of(cls, scan: SegmentedScan) -> "WhiteMatter":
+    def of(cls, head: Head) -> "WhiteMatter":
+        scan = _with_regions(head)
         order, ventricles = Reorientation.to_ras(scan.grid), lateral_ventricles(scan)
         places = Labels(places_of(scan, ventricles), scan.grid)
         lesions = scan.segmentation.mask(scan.segmentation.atlas.named("lesion|hypointens|wmsa"))
@@ -69,6 +78,23 @@ class WhiteMatter:
 
     def voxels_at(self, points: np.ndarray) -> np.ndarray:
         return np.rint(self.grid.to_indices(points)).astype(int)
+
+
+def _with_regions(head: Head) -> SegmentedScan:
+    """Tissue classes take the nuclei for white matter, and do not tell the cerebellum apart."""
+    scan = head.segmented
+    ml = len(scan.brain_voxels) * scan.grid.voxel_volume / 1000
+    if scan.segmentation.atlas.zero_is_fixed and ml > _LEAST_BRAIN_ML:
+        with suppress(InputError), hushed():
+            ids, fit = template_regions(head)
+            if min(fit.values()) >= LEAST_DICE:
+                return replace(
+                    scan, segmentation=Segmentation.unchecked(Labels(ids, scan.grid), MUSE)
+                )
+        notify(
+            "The template does not fit the scan, so lesions are placed by its tissue classes alone."
+        )
+    return scan
 
 
 def outline(mask: np.ndarray, grid: Grid) -> KDTree:

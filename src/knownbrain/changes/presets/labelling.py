@@ -27,12 +27,12 @@ _NUCLEUS_REACH_MM = 1.5
 _DEEP = ("hippocampus", "amygdala", "thalamus", "caudate", "putamen", "pallidum", "accumbens")
 _GREY = MUSE.group("gm")
 _WHITE = MUSE.group("brain") - _GREY
-_GOOD_DICE, _LEAST_DICE = 0.6, 0.35
+_GOOD_DICE, LEAST_DICE = 0.6, 0.35
 
 
-def with_template_regions(head: Head) -> tuple[Head, dict[str, float]]:
-    """The head with MUSE's ids on its own tissue classes, and the Dice overlap of the two."""
-    scan, grid = head.segmented, head.image.grid
+def template_regions(head: Head) -> tuple[np.ndarray, dict[str, float]]:
+    """MUSE's ids on the tissue classes in a head's box, and the Dice overlap of the two."""
+    scan = head.segmented
     progress("Registering the template's regions", 0.1)
     with blame(describe(head.source)):
         carried = _carried(head, scan.grid)
@@ -41,15 +41,21 @@ def with_template_regions(head: Head) -> tuple[Head, dict[str, float]]:
         "gm": _dice(np.isin(carried, list(_GREY)), own == Tissue.GM.value),
         "wm": _dice(np.isin(carried, list(_WHITE)), own == Tissue.WM.value),
     }
+    return _on_tissues(carried, own, scan.grid), fit
+
+
+def with_template_regions(head: Head) -> tuple[Head, dict[str, float]]:
+    """The head with those as its labels."""
+    (ids, fit), scan, grid = template_regions(head), head.segmented, head.image.grid
     text = (
         f"The regions come from a template, whose grey matter overlaps the scan's by a Dice of "
         f"{fit['gm']:.2f}, and whose white matter by {fit['wm']:.2f}."
     )
     remedy = f"For exact borders, give FreeSurfer's or MUSE's labels as {spelled('--seg')}."
-    if min(fit.values()) < _LEAST_DICE:
+    if min(fit.values()) < LEAST_DICE:
         raise InputError(f"{describe(head.source)}: {text} That is no fit. {remedy}")
     notify(f"{text} {remedy}", routine=min(fit.values()) >= _GOOD_DICE)
-    labels = Labels(embed(_on_tissues(carried, own, scan.grid), scan.box, grid), grid)
+    labels = Labels(embed(ids, scan.box, grid), grid)
     labelling = Labelling(labels, "The template's regions", MUSE)
     labelled = replace(
         head, labelling=labelling, cavity=scan.whole_tissues > 0, rim=None, _cache={}
