@@ -141,10 +141,12 @@ class ImageSection:
         planes, title = self._places[0], "Without noise: the change of tissue, from the map of CSF"
         found = {s: tissue_change(own, self._csf[BASELINE], planes) for s, own in self._csf.items()}
         swing = max([_LEAST_SWING, *(pages.spread(own, 99.5) for own in found.values())])
+        changed = {r.scan for r in self._contents.truth if r.measure == VOLUME.name and r.achieved}
         legend = (f"{swing:.0%} of a voxel lost".replace("%", " %"), "gained")
         return [
             (scan, Row(title, planes, own, (-swing, swing), RED_TO_BLUE, legend))
-            for scan, own in list(found.items())[1:]
+            for scan, own in found.items()
+            if scan in changed  # any other would show only the errors of resampling
         ]
 
     def histograms(self) -> Chart | None:
