@@ -88,7 +88,16 @@ def check_truth(truth, file, asked):
         measured += _volumes(_of(rows, "volume_loss"), own, first, asked)
         measured += _thickness(_of(rows, "thinning_mm"), own, first, asked)
         measured += _anisotropy(_of(rows, "fa_change"), own)
+        measured += _lesions(_of(rows, "lesion_ml", "lesions"), own)
     assert measured, "No row of the truth could be measured in the files."
+
+
+def _lesions(rows, own):
+    for row in rows:
+        image = nib.load(own("lesion.nii.gz"))
+        ml = image.get_fdata().sum() * np.prod(image.header.get_zooms()) / 1000
+        assert ml == approx(float(row["apparent"]), rel=0.005)
+    return len(rows)
 
 
 def _of(rows, measure, region=None):

@@ -324,7 +324,8 @@ def test_cat12(tmp_path, caplog, names):
             put(tmp_path / f"in/{scan}/surf/{name}", "")
     found = measured(truth, tmp_path / "in")
     assert found == pytest.approx({key: LOSSES[key[2]] for key in found})
-    assert [key[0] for key in found] == ["CAT12"] * 8
+    assert [key[0] for key in found] == ["CAT12"] * 10
+    assert {"brain", "gm"} < {key[1] for key in found}
     assert "in neuromorphometrics are scored, and not those in hammers" in told(caplog)
 
 
