@@ -77,8 +77,11 @@ def real():
         low, middle, high = np.nanpercentile([row[name] for row in rows], [25, 50, 75])
         return f"{middle:.2f} ({low:.2f} to {high:.2f})"
 
-    header = ["median (quartiles)", *(f"{len(rows)} {kind}" for kind, rows in found.items())]
-    print_table(header, [[n, *(quartiles(rows, n) for rows in found.values())] for n in names])
+    for least in (10, 45):  # contrast rises with size
+        large = [[r for r in rows if r["volume, mm³"] >= least] for rows in found.values()]
+        header = [f"{len(rows)} {kind}" for kind, rows in zip(found, large, strict=True)]
+        cells = [[name, *(quartiles(rows, name) for rows in large)] for name in names]
+        print_table([f"from {least} mm³: median (quartiles)", *header], cells)
     draw(found, {"real": (found["real"], first), "simulated": (own, last)})
 
 

@@ -19,7 +19,7 @@ _ROUGHNESS = 0.14
 _GAP_MM = 3.0
 # Beside a ventricle a typical lesion is this many times as likely as far from one.
 _PERIVENTRICULAR, _DECAY_MM = 4.0, 6.0
-_INFRATENTORIAL, _JUXTACORTICAL = 0.3, 0.15  # the weights of centres that lie there
+_INFRATENTORIAL, _JUXTACORTICAL = 0.08, 0.15  # the weights of centres that lie there
 _RADIAL_MM = 12  # nearer than this, lesions point away from the ventricle: Dawson's fingers
 _LEAST_WHOLE = 0.7  # of its shape must have room
 _CANDIDATES, _TRIES = 200, 60
