@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from functools import cache
 from pathlib import Path
 
@@ -173,46 +174,50 @@ def atropos():
     print_table(["head", "lesions", "mL", "loss found, %", "bias, grey", "bias, white"], rows)
 
 
-def samseg():
-    """Its lesion mode on the T1 and FLAIR of the real patient with new lesions."""
+def samseg_on_many():
+    """On the patient whose own lesions fill most of the deep white matter."""
     also = {"FLAIR": patient_file("FLAIR")}
-    head = kb.load_anatomy(patient_file("T1"), lesion_mask=patient_file("lesions"), also=also)
-    with tempfile.TemporaryDirectory() as name:
-        out = kb.simulate(head, kb.Lesions(40), scanner="none", seed=1).save(Path(name) / "out")
-        scans = [out / "01" / f"{own}.nii.gz" for own in ("image", "FLAIR")]
-        words = ["-o", Path(name) / "samseg", "--lesion", "--lesion-mask-pattern", "0", "1"]
-        words += ["--do-not-use-shape-model", "--pallidum-separate", "-i", *scans]
-        subprocess.run([os.environ["KNOWNBRAIN_SAMSEG"], *words], check=True, stdout=sys.stderr)
-        labels, result = kb.load_labels(Path(name) / "samseg/seg.mgz"), kb.load_result(out)
-        found, last = labels.data == 99, result.scans[1]
-        rows = []
-        for title, is_new in (("simulated", True), ("real", False)):
-            lesions = [
-                r for r in result.truth if r.scan == "01" and r.place and bool(r.onset) == is_new
-            ]
-            cells = []
-            for low, high in ((0.01, 0.05), (0.05, np.inf)):
-                masks = [
-                    (last.extras["lesion_ids"].data == int(r.region[7:]))
-                    & (last.lesion.data >= 0.5)
-                    for r in lesions
-                    if low <= r.achieved < high
-                ]
-                hits = sum(found[mask].mean() >= 0.1 for mask in masks if mask.any())
-                cells.append(f"{hits} of {len(masks)}")
-            rows.append([title, *cells])
-            for r in (r for r in lesions if r.achieved >= 0.05):
-                own = (last.extras["lesion_ids"].data == int(r.region[7:])) & (
-                    last.lesion.data >= 0.5
-                )
-                print(title, r.place, r.achieved, f"{found[own].mean():.2f}", file=sys.stderr)
-    print_table(["found", "0.01 to 0.05 mL", "over 0.05 mL"], rows)
+    samseg(kb.load_anatomy(patient_file("T1"), lesion_mask=patient_file("lesions"), also=also))
+
+
+def samseg_on_clinical():
+    """On the other patient's raw thick slices, whose own lesions have no mask."""
+    t1, flair = (data_folder() / f"ms-clinical/study1_{n}.nii.gz" for n in ("T1W", "FLAIR"))
+    samseg(kb.load_anatomy(t1, also={"FLAIR": flair}))
+
+
+def samseg(head):
+    """Its lesion mode, on the T1 and the FLAIR with 40 new lesions."""
+    result = kb.simulate(head, kb.Lesions(40), scanner="none", seed=1)
+    last, flair = result.scans[1], result.scans[1].contrasts["FLAIR"]
+    if not flair.grid.matches(grid := last.image.grid):
+        to_first = np.linalg.inv(last.contrast_matrices["FLAIR"])
+        flair = kb.Image(flair.data, kb.Grid(flair.grid.shape, to_first @ flair.grid.affine))
+        flair = kb.warp(flair, kb.Field(np.zeros((*grid.shape, 3)), grid), "linear")
+    with tempfile.TemporaryDirectory() as folder:
+        kb.save_volume(last.image, Path(folder) / "t1.nii.gz")
+        kb.save_volume(flair, Path(folder) / "flair.nii.gz")
+        words = "-o out --lesion --lesion-mask-pattern 0 1 --do-not-use-shape-model "
+        words += "--pallidum-separate -i t1.nii.gz flair.nii.gz"
+        program = os.environ["KNOWNBRAIN_SAMSEG"]
+        subprocess.run([program, *words.split()], cwd=folder, check=True, stdout=sys.stderr)
+        found = kb.load_labels(Path(folder) / "out/seg.mgz").data == 99
+    ids, hits = last.extras["lesion_ids"].data * (last.lesion.data >= 0.5), defaultdict(list)
+    for row in result.truth:
+        if row.scan == "01" and row.place and row.achieved >= 0.01:
+            own = ids == int(row.region.removeprefix("lesion-"))
+            size = "over 0.05 mL" if row.achieved >= 0.05 else "0.01 to 0.05 mL"
+            hit = bool(own.any() and found[own].mean() >= 0.1)
+            hits["simulated" if row.onset else "real", size].append(hit)
+    rows = [[*kind, f"{sum(own)} of {len(own)}"] for kind, own in sorted(hits.items())]
+    print_table(["lesions", "size", "found"], rows)
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     sections = {"real": real, "image": in_the_image}
     sections |= {"atropos": atropos} if "KNOWNBRAIN_ANTS" in os.environ else {}
-    sections |= {"samseg": samseg} if "KNOWNBRAIN_SAMSEG" in os.environ else {}
+    if "KNOWNBRAIN_SAMSEG" in os.environ:
+        sections |= {"samseg": samseg_on_many, "samseg-clinical": samseg_on_clinical}
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -65,7 +65,8 @@ def collect_notices() -> Iterator[list[str]]:
 @contextmanager
 def without_repeats() -> Iterator[None]:
     """Of notices that differ only in their numbers, as many scans' do, tell the first few."""
-    token = _alike.set(alike := {})
+    alike: dict[str, list[str]] = {}
+    token = _alike.set(alike)
     try:
         yield
     finally:
