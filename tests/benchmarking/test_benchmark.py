@@ -194,7 +194,7 @@ def test_mistakes_are_refused_before_anything_is_made(made, run, tmp_path, monke
         (*tool, "--suite standard --force -o", judged): "give the baselines again",
     }.items():
         assert said in run("benchmark", *words, code=2).stderr
-    assert "276 scans" in run("benchmark --suite standard --dry-run -o new").stdout
+    assert "276 scans" in run("benchmark --suite standard --region gm --dry-run -o new").stdout
     assert [path.name for path in tmp_path.rglob("*")] == ["mine", "notes.txt"]
 
 

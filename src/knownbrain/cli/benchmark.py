@@ -22,7 +22,7 @@ _OTHERWISE = {
     "region": {
         "help": "The region that the questions are asked of, and that of a bare number.",
         "otherwise": "the first of brain, gm, cortex, hippocampus and wm that a tool gives",
-        "needs": None,
+        "needs": "",
     },
     "pairs": {"default": "all"},
     "work": {"otherwise": "OUTPUT/runs"},
