@@ -173,7 +173,3 @@ def headings(tools: Sequence[Evidence], **titles: str) -> dict[str, str]:
         columns[name] = title.removesuffix("+").format(u=symbol)
         columns |= {f"{name}_{end}": "" for end in ("low", "high") if title.endswith("+")}
     return columns
-
-
-def listed(words: Sequence[str], last: str = "and") -> str:
-    return f"{', '.join(words[:-1])} {last} {words[-1]}" if words[1:] else words[0]

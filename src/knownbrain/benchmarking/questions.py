@@ -13,13 +13,13 @@ from knownbrain.benchmarking.evidence import (
     Reply,
     evidence_of,
     judged_measure,
-    listed,
 )
 from knownbrain.benchmarking.robustness import robustness
 from knownbrain.benchmarking.specificity import spared_regions, specificity
 from knownbrain.benchmarking.suites import FOCAL_LOSSES, OF_ACCURACY, Suite, focal
 from knownbrain.benchmarking.trial import trial
 from knownbrain.benchmarking.verdicts import EXPLAINED, FOUND, NOT_SHOWN, RULED_OUT, UNTESTED
+from knownbrain.reports.provenance import listed
 from knownbrain.runtime.notices import hushed, notify
 from knownbrain.scoring import tables
 from knownbrain.scoring.baselines import baselines_of

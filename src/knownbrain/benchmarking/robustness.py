@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from knownbrain.benchmarking import figures
-from knownbrain.benchmarking.evidence import Evidence, Reply, headings, listed
+from knownbrain.benchmarking.evidence import Evidence, Reply, headings
 from knownbrain.benchmarking.suites import RETEST, Stress, Suite
 from knownbrain.benchmarking.verdicts import FOUND, NOT_SHOWN, UNTESTED, overall
+from knownbrain.reports.provenance import listed
 from knownbrain.scoring.sections import Section
 
 USUAL = "usual scanner"

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from knownbrain.benchmarking import figures
-from knownbrain.benchmarking.evidence import RELATIVE_MARGIN, Evidence, Reply, headings, listed
+from knownbrain.benchmarking.evidence import RELATIVE_MARGIN, Evidence, Reply, headings
 from knownbrain.benchmarking.suites import FOCAL_LOSSES, focal
 from knownbrain.benchmarking.verdicts import FOUND, NOT_SHOWN, RULED_OUT, overall
+from knownbrain.reports.provenance import listed
 from knownbrain.scoring.datasets import Dataset
 from knownbrain.scoring.regions import regions_of, truth_keys
 from knownbrain.scoring.sections import Section

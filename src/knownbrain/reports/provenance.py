@@ -228,6 +228,6 @@ def groups_in_words(groups: Collection[str], among: Collection[str]) -> str:
     return listed([f"“{group}”" for group in sorted(groups)])
 
 
-def listed(words: list[str]) -> str:
+def listed(words: list[str], last: str = "and") -> str:
     """As in `a, b and c`."""
-    return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
+    return f" {last} ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))

@@ -58,7 +58,7 @@ def of_lesions(entry: Entry, path: Path) -> Iterator[Finding]:
     listed = {n: rows[lesion_name(n)] for n in range(1, ids.max() + 1) if lesion_name(n) in rows}
     region, found, full = LESIONS, fractions >= 0.5, true.data >= 0.5
     # At its edge, a lesion's partial volumes reach a voxel past its own.
-    ids = np.where(ids > 0, ids, _beside(ids) * (true.data > 0))
+    ids = np.where(ids > 0, ids, ndimage.maximum_filter(ids, 3) * (true.data > 0))
     measure = LESION_VOLUME.name
     true_ml = float(true.data.sum(dtype=float)) * ml
     if only_new := shows_only_new(path):
@@ -96,10 +96,6 @@ def of_lesions(entry: Entry, path: Path) -> Iterator[Finding]:
     if entry.is_scored:
         yield LESIONS, measure, volume
         yield from [(LESIONS, NEW_LESION_COUNT.name, float(count))] * only_new
-
-
-def _beside(ids: np.ndarray) -> np.ndarray:
-    return ndimage.maximum_filter(ids, 3)
 
 
 def _detection(region: str, pieces: list[_Piece]) -> Iterator[Finding]:

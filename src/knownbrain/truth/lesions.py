@@ -21,9 +21,9 @@ def lesion_volumes(before: Anatomy, after: Anatomy) -> list[Truth]:
     state = after.lesions
     assert state
     filled, at_first = state.filled(), state.filled(0)
-    _, ratio = carried(state.points, after.displacement)
-    points, apparent = carried(state.points, after.displacement, after.pose)
-    ml = state.subvoxel_mm3 / 1000
+    points, ratio = carried(state.points, after.displacement)
+    points, magnified = carried(points, None, after.pose)
+    apparent, ml = ratio * magnified, state.subvoxel_mm3 / 1000
 
     def row(region: str, measure: str, part: Any, fractions: np.ndarray, **facts: Any) -> Truth:
         own, seen = (rounded(ml * (fractions[part] * v[part]).sum()) for v in (ratio, apparent))

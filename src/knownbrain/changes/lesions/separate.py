@@ -9,7 +9,6 @@ from knownbrain.anatomy.lesions.places import Place
 from knownbrain.anatomy.lesions.state import Lesion
 from knownbrain.changes.lesions.intensities import separate_intensities
 from knownbrain.changes.lesions.white_matter import WhiteMatter, lowest_first, ripples
-from knownbrain.core.grid import bounding_box
 
 #: A smaller lesion may fill no voxel by half, and so vanish from a mask.
 LEAST_VOXELS = 10
@@ -121,6 +120,4 @@ class SeparateLesions:
         np.add.at(fractions, tuple(voxels.T), 1 / self._white.per_voxel)
         blurred = ndimage.gaussian_filter(fractions, 0.5)
         masks = (fractions > 0, blurred > 0.45)
-        return bounding_box(blurred > 0.55) is not None and all(
-            ndimage.label(mask)[1] == 1 for mask in masks
-        )
+        return bool(blurred.max() > 0.55) and all(ndimage.label(mask)[1] == 1 for mask in masks)
